@@ -1,0 +1,38 @@
+"""Small numerical kernels."""
+
+import numpy as np
+
+from moemodels._types import Array
+
+# Below this, exp is slow and its products are denormal, which is slower still; such terms count as zero.
+_LOG_FLOOR = -80.0
+_FLOOR = np.exp(_LOG_FLOOR)
+
+IMPOSSIBLE = -1e100  # the log of zero; being finite, it gives 0 and not NaN under a weight of zero
+
+
+def softmax(scores: Array) -> tuple[Array, Array]:
+    """Probabilities over the axis before last, and the log of their normaliser (which keeps that axis)."""
+    top = scores.max(axis=-2, keepdims=True)
+    odds = scores - top
+    np.maximum(odds, _LOG_FLOOR, out=odds)
+    np.exp(odds, out=odds)
+    odds -= _FLOOR
+    total = odds.sum(axis=-2, keepdims=True)
+    odds *= 1 / total
+    top += np.log(total, out=total)
+    return odds, top
+
+
+def gram(rows: Array) -> Array:
+    """`rows` times its own transpose; NumPy sees the symmetry and does half the work."""
+    return rows @ rows.swapaxes(-1, -2)
+
+
+def bartlett_outer(scores: Array, lags: int) -> Array:
+    """Newey and West's sum of outer products, for scores as rows in time order."""
+    total = scores.T @ scores
+    for lag in range(1, min(lags, len(scores) - 1) + 1):
+        cross = scores[lag:].T @ scores[:-lag]
+        total += (1 - lag / (lags + 1)) * (cross + cross.T)
+    return total

@@ -1,0 +1,1 @@
+"""Data frames, formulas and arrays, turned into checked design matrices."""

@@ -1,0 +1,99 @@
+"""Inputs beside the formulas (offset, exposure, weights, groups), and the joint choice of rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moemodels._arguments import listed, one_of
+from moemodels._types import Array
+from moemodels.design.frames import column_of, is_missing, numbers, plain, require_finite
+from moemodels.design.rows import Origin
+
+
+def aligned(value: Any, name: str, frame: pd.DataFrame) -> pd.Series:
+    """One value for each row of `frame`, from a column name, a Series, an array or a scalar."""
+    if isinstance(value, str):
+        return column_of(frame, value, name)
+    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
+        if not (value.index.is_unique and frame.index.isin(value.index).all()):
+            raise ValueError(f"The index of {name} does not match the data's. Pass a column name or an array.")
+        value = value.reindex(frame.index)
+    if np.ndim(value) == 0:
+        return pd.Series(value, index=frame.index, name=name)
+    if np.shape(value) != (len(frame),):
+        raise ValueError(f"{name} must have one value for each of {len(frame)} rows, not shape {np.shape(value)}.")
+    return pd.Series(value.array if isinstance(value, pd.Series) else value, index=frame.index, name=name)
+
+
+def subset_mask(subset: Any, index: pd.Index) -> Array:
+    """A mask from booleans or index labels, as `DataFrame.loc` reads them."""
+    if subset is None:
+        return np.ones(len(index), dtype=bool)
+    mask = np.zeros(len(index), dtype=bool)
+    try:
+        mask[pd.Series(np.arange(len(index)), index=index).loc[subset]] = True
+    except (KeyError, IndexError, pd.errors.IndexingError) as error:
+        raise ValueError(f"subset must be one boolean a row, or labels of the data's index: {error}") from error
+    return mask
+
+
+def choose_rows(
+    index: pd.Index, gaps: Mapping[str, Array], extras: Mapping[str, pd.Series], missing: str, subset: Any = None
+) -> Origin:
+    """Keep the rows that are complete in every variable. `gaps` marks each variable's missing values."""
+    one_of(missing, "missing", ("drop", "raise", "none"))
+    wanted = subset_mask(subset, index)
+    kept = wanted.copy()
+    for name, gap in (*gaps.items(), *((column.name, is_missing(column)) for column in extras.values())):
+        if missing != "drop" and (gap & wanted).any():
+            raise ValueError(f"Column {name!r} has missing values. Fill them, or pass missing='drop'.")
+        kept &= ~gap
+    n_missing = int(wanted.sum() - kept.sum())
+    if "freq_weights" in extras:  # a row that occurs no times brings no factor level or knot
+        kept[kept] = numbers(extras["freq_weights"][kept], "freq_weights") != 0
+    return Origin(index, kept, n_missing)
+
+
+def extra_fields(extras: Mapping[str, pd.Series], kept: Array) -> dict[str, Any]:
+    """The fields of `Rows` that come from the extra inputs."""
+    fields: dict[str, Any] = {}
+    for role, column in extras.items():
+        column = column[kept]
+        if role == "groups":
+            fields["groups"], labels = pd.factorize(plain(column), sort=True)
+            fields["group_labels"] = pd.Index(np.asarray(labels), name=column.name)
+            continue
+        label = role if column.name == role else f"{role} (column {column.name!r})"
+        values = numbers(column, label)
+        require_finite(values[:, None], [column.name], column.index)
+        if role != "offset" and (values <= 0).any():
+            raise ValueError(f"{label} must be positive, but it holds {listed(values[values <= 0], 3)}.")
+        if role in ("offset", "exposure"):
+            fields["offset"] = fields.get("offset", 0) + (np.log(values) if role == "exposure" else values)
+        elif role == "trials":
+            if (values % 1).any():
+                raise ValueError(f"{label} must hold whole numbers.")
+            fields["trials"] = values
+        else:
+            fields["weights"] = values
+    return fields
+
+
+def extras_for_new_rows(
+    fitted: Mapping[str, str | None], given: Mapping[str, Any], frame: pd.DataFrame, with_response: bool
+) -> dict[str, pd.Series]:
+    """The extra inputs that new rows need. `fitted` maps those of the fit to their column names, if any."""
+    extras = {role: aligned(value, role, frame) for role, value in given.items() if value is not None}
+    for role in ("offset", "exposure", "groups"):
+        column = fitted.get(role)
+        if role in extras and role not in fitted:
+            raise ValueError(f"The model was fitted without {role}, so new rows cannot have it.")
+        if role in extras or role not in fitted or (role == "groups" and not with_response):
+            continue
+        if column is None or column not in frame.columns:
+            where = "" if column is None else f"add the column {column!r}, or "
+            raise ValueError(f"The model was fitted with {role}, so new rows need it too: {where}pass {role}=.")
+        extras[role] = column_of(frame, column, role)
+    return extras

@@ -1,0 +1,239 @@
+"""Designs learned from formulas and a data frame, and rebuilt on new rows."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from moemodels._arguments import listed
+from moemodels._types import Array
+from moemodels.design.extras import aligned, choose_rows, extra_fields, extras_for_new_rows
+from moemodels.design.factors import Factor, variables_in
+from moemodels.design.frames import as_frame, column_of, is_missing, plain, refuse_numbers_as_text, require_finite
+from moemodels.design.lags import Clock, Lag, lagged_columns
+from moemodels.design.parsing import Formulas
+from moemodels.design.response import ResponseCoding, split_columns
+from moemodels.design.rows import MAX_PARAMETERS, Columns, Origin, Rows
+
+_CHUNK_ROWS = 65536  # patsy's temporaries are as large as the rows it is given
+
+
+@dataclass
+class FormulaDesign:
+    """Everything learned from the data that turns a data frame into `Rows`."""
+
+    formulas: dict[str, str]  # the right side of each design, and the left side under "response"
+    infos: dict[str, patsy.DesignInfo]  # under the same keys; equal formulas share one
+    coding: ResponseCoding
+    variables: dict[str, tuple[str, ...]]  # the columns that each formula reads
+    extras: dict[str, str | None]  # the extra inputs of the fit, with their column names if they had any
+    lags: list[Lag] = field(default_factory=list)
+    clock: Clock | None = None
+
+    @property
+    def columns(self) -> dict[str, Columns]:
+        return {key: _columns(info) for key, info in self.infos.items() if key != "response"}
+
+    @property
+    def covariates(self) -> list[str]:
+        """The variables on the right of any formula. A lag counts as one, named "lag(y, 1)"."""
+        return list(dict.fromkeys(v for key, used in self.variables.items() if key != "response" for v in used))
+
+    def new_rows(self, data: Any, with_response: bool = False, **given: Any) -> Rows:
+        """The complete rows of new data. `given` holds offset, exposure, groups and trials."""
+        unknown = set(given) - {"offset", "exposure", "groups", "trials", "freq_weights"}
+        if unknown:
+            raise TypeError(f"Unknown keyword {listed(unknown)}. New rows take offset, exposure, groups, trials.")
+        frame = as_frame(data)
+        lags = [lag for lag in self.lags if lag.column not in frame.columns]
+        extras = extras_for_new_rows(self.extras, given, frame, with_response or bool(lags))
+        names = [*self.covariates, *(self.variables["response"] if with_response else ())]
+        columns = _read(frame, names, lags, self.clock, extras.get("groups"))
+        origin = choose_rows(frame.index, _gaps(columns), extras, "drop")
+        return self.rows_of(_complete(columns, origin), origin, extras, with_response)
+
+    def rows_of(
+        self, frame: pd.DataFrame, origin: Origin, extras: Mapping[str, pd.Series], with_response: bool
+    ) -> Rows:
+        response = None
+        if with_response:
+            response = self.coding.encode(_response_columns(self.infos["response"], frame))
+        fields = extra_fields(extras, origin.kept)
+        return Rows(self.matrices(frame), frame.index, response, frame=frame, origin=origin, **fields)
+
+    def matrices(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """The design matrices of a complete frame such as `Rows.frame`."""
+        infos = {key: info for key, info in self.infos.items() if key != "response"}
+        distinct = {id(info): info for info in infos.values()}
+        built = {key: _matrix(info, frame) for key, info in distinct.items()}
+        return {key: built[id(info)] for key, info in infos.items()}
+
+
+@dataclass(frozen=True)
+class Table:
+    """The complete rows of the variables that a model reads."""
+
+    frame: pd.DataFrame
+    origin: Origin
+    extras: dict[str, pd.Series]
+    variables: dict[str, tuple[str, ...]]
+    clock: Clock | None
+
+
+def read_table(
+    formulas: Formulas, data: pd.DataFrame, given: Mapping[str, Any], missing: str, subset: Any = None
+) -> Table:
+    """Drop incomplete rows jointly, before any transform or level is learned from them."""
+    extras = {role: aligned(value, role, data) for role, value in given.items() if value is not None}
+    outside = formulas.vectors_outside(data)
+    if outside:
+        data = data.assign(**{name: aligned(value, name, data) for name, value in outside.items()})
+    variables = formulas.variables(data)
+    clock = Clock.learn(data.index, _series_codes(data, extras.get("groups"))) if formulas.lags else None
+    names = [name for used in variables.values() for name in used]
+    columns = _read(data, names, formulas.lags, clock, extras.get("groups"))
+    origin = choose_rows(data.index, _gaps(columns), extras, missing, subset)
+    return Table(_complete(columns, origin), origin, extras, variables, clock)
+
+
+def learn_design(formulas: Formulas, table: Table, given: Mapping[str, Any], labels: str) -> FormulaDesign:
+    frame = table.frame
+    if not len(frame):
+        raise ValueError(
+            f"No rows are left to fit: {table.origin.n_missing} of {len(table.origin.index)} have missing values "
+            f"in {listed(frame.columns)}. Check those columns and subset."
+        )
+    for name in {name for key, used in table.variables.items() if key != "response" for name in used}:
+        if frame[name].dtype.kind == "f":  # before center() or bs() spreads an infinity over every row
+            require_finite(frame[name].to_numpy()[:, None], [name], frame.index)
+    distinct = {formulas.texts[key]: terms for key, terms in formulas.terms.items() if key != "response"}
+    with _explained(frame):
+        _refuse_huge_interactions(formulas, frame)
+        *learned, response = patsy.design_matrix_builders(
+            [*distinct.values(), formulas.terms["response"]], lambda: iter([frame]), formulas.environment
+        )
+    by_text = dict(zip(distinct, learned))
+    infos = {key: response if key == "response" else by_text[text] for key, text in formulas.texts.items()}
+    for info in learned:
+        _settle(info)
+    coding = ResponseCoding.learn(_response_columns(response, frame), labels)
+    extras = {role: given[role] if isinstance(given[role], str) else None for role in table.extras}
+    return FormulaDesign(formulas.texts, infos, coding, table.variables, extras, formulas.lags, table.clock)
+
+
+def _refuse_huge_interactions(formulas: Formulas, frame: pd.DataFrame) -> None:
+    """patsy names every column of a term before we can count them, so bound the count first."""
+    for term in {term for terms in formulas.terms.values() for term in terms if len(term.factors) > 1}:
+        width = 1
+        for factor in term.factors:
+            names = [name for name in variables_in(factor.code) if name in frame.columns]
+            if len(names) == 1 and (
+                factor.code.startswith("C(" + names[0]) or frame[names[0]].dtype.kind == "O" and factor.code in names
+            ):
+                width *= max(1, frame[names[0]].nunique() - 1)
+        if width > MAX_PARAMETERS:
+            for factor in term.factors:
+                if factor.code in frame.columns and frame[factor.code].dtype == object:
+                    refuse_numbers_as_text(frame[factor.code], factor.code)
+            raise ValueError(_too_wide(term.name(), width))
+
+
+def _too_wide(term: str, width: int) -> str:
+    return (
+        f"The term {term!r} takes the design to {width} columns or more, past the limit of {MAX_PARAMETERS} "
+        "parameters. Drop terms or merge levels."
+    )
+
+
+def _settle(info: patsy.DesignInfo) -> None:
+    """Hold each factor to what it was in the fit."""
+    if len(info.column_names) > MAX_PARAMETERS:
+        term = max(info.term_name_slices.items(), key=lambda item: item[1].stop - item[1].start)[0]
+        raise ValueError(_too_wide(term, len(info.column_names)))
+    for factor, learned in info.factor_infos.items():
+        factor.kind, factor.levels = learned.type, learned.categories
+        if learned.type == "categorical" and len(learned.categories) < 2:
+            raise ValueError(
+                f"Column {factor.name()!r} is constant ({listed(learned.categories)}) in the rows used. "
+                "Remove it from the formula."
+            )
+
+
+def _columns(info: patsy.DesignInfo) -> Columns:
+    terms = {name: tuple(range(span.start, span.stop)) for name, span in info.term_name_slices.items()}
+    factors = {}
+    for term, subterms in info.term_codings.items():
+        if len(term.factors) == 1 and len(subterms) == 1 and subterms[0].contrast_matrices:
+            factor = term.factors[0]
+            factors[term.name()] = (factor.levels, subterms[0].contrast_matrices[factor].matrix)
+    return Columns(tuple(info.column_names), terms, factors)
+
+
+def _series_codes(data: pd.DataFrame, groups: pd.Series | None) -> Array:
+    return np.zeros(len(data), dtype=int) if groups is None else pd.factorize(groups)[0]
+
+
+def _read(
+    data: pd.DataFrame, names: list[str], lags: list[Lag], clock: Clock | None, groups: pd.Series | None
+) -> dict[str, pd.Series]:
+    columns = {}
+    if lags and clock:
+        for lag in lags:
+            column_of(data, lag.variable, lag.column)
+        columns = lagged_columns(data, lags, clock, _series_codes(data, groups))
+    return {name: columns[name] if name in columns else column_of(data, name, "The formula") for name in names}
+
+
+def _gaps(columns: Mapping[str, pd.Series]) -> dict[str, Array]:
+    return {name: is_missing(column) for name, column in columns.items()}
+
+
+def _complete(columns: Mapping[str, pd.Series], origin: Origin) -> pd.DataFrame:
+    rows = slice(None) if origin.kept.all() else origin.kept
+    cleaned = {name: plain(column.iloc[rows]).reset_index(drop=True) for name, column in columns.items()}
+    index = origin.index[rows]
+    frame = pd.DataFrame(cleaned, index=pd.RangeIndex(len(index)), copy=False)
+    frame.index = index
+    return frame
+
+
+@contextmanager
+def _explained(frame: pd.DataFrame) -> Iterator[None]:
+    """Turn patsy's errors into ours, naming a text column if that is the likely cause."""
+    try:
+        yield
+    except patsy.PatsyError as error:
+        code = error.origin.relevant_code() if error.origin else error.message
+        for name in frame.columns:
+            if frame[name].dtype == object and name in code:
+                refuse_numbers_as_text(frame[name], name, may_be_factor=False)
+        raise ValueError(f"The formula cannot be evaluated: {error}") from error
+
+
+def _matrix(info: patsy.DesignInfo, frame: pd.DataFrame) -> Array:
+    matrix = np.ones((len(frame), len(info.column_names)))
+    if info.factor_infos and len(frame):
+        keep_all = patsy.NAAction(NA_types=[])
+        # Anything but a bare column may look across rows, as x - x.mean() does, and must see them all.
+        bare = all(factor.code in frame.columns for factor in info.factor_infos)
+        size = _CHUNK_ROWS if bare else len(frame)
+        with _explained(frame):
+            for start in range(0, len(frame), size):
+                chunk = frame.iloc[start : start + size]
+                matrix[start : start + size] = patsy.build_design_matrices([info], chunk, NA_action=keep_all)[0]
+        require_finite(matrix, info.column_names, frame.index)
+    return matrix
+
+
+def _response_columns(info: patsy.DesignInfo, frame: pd.DataFrame) -> list[pd.Series]:
+    columns = []
+    for term in info.terms:
+        factor: Factor = term.factors[0]
+        with _explained(frame):
+            value = factor.values(info.factor_infos[factor].state, frame)
+        columns += split_columns(value, factor.name(), frame.index)
+    return columns

@@ -1,0 +1,52 @@
+"""Response columns, as numbers or as codes of their classes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moemodels._types import Array
+from moemodels.design.factors import as_categorical
+from moemodels.design.frames import numbers, plain, require_finite
+
+
+@dataclass(frozen=True)
+class ResponseCoding:
+    names: tuple[str, ...]
+    levels: tuple[Any, ...] | None
+
+    @classmethod
+    def learn(cls, columns: Sequence[pd.Series], labels: str) -> "ResponseCoding":
+        """`labels` says when values are class labels: "always", "never", or "if_text" (or boolean)."""
+        names, first = tuple(str(column.name) for column in columns), plain(columns[0])
+        is_number = first.dtype.kind in "iuf"
+        if len(columns) > 1 or labels == "never" or (labels == "if_text" and is_number):
+            return cls(names, None)
+        if is_number:
+            require_finite(first.to_numpy()[:, None], names, first.index)
+            if (first % 1 == 0).all():
+                first = first.astype(np.int64)
+        return cls(names, tuple(as_categorical(first, names[0], None).categories.tolist()))
+
+    def encode(self, columns: Sequence[pd.Series]) -> Array:
+        if self.levels is not None:
+            return as_categorical(plain(columns[0]), self.names[0], self.levels).codes.astype(float)
+        values = np.array([numbers(column, name) for column, name in zip(columns, self.names)])
+        # Intervals may be open; the expert's support decides about those.
+        require_finite(values.T, self.names, columns[0].index, allow_infinite=len(columns) > 1)
+        return values[0] if len(columns) == 1 else values
+
+
+def split_columns(value: Any, name: str, index: pd.Index) -> list[pd.Series]:
+    """An evaluated response as named columns."""
+    if isinstance(value, pd.DataFrame):
+        return [value.iloc[:, j].set_axis(index) for j in range(value.shape[1])]
+    if hasattr(value, "contrast"):  # what C() returns
+        value = as_categorical(value.data, name, None if value.levels is None else tuple(value.levels))
+    if np.ndim(value) == 2:
+        matrix = np.asarray(value)
+        names = [name] if matrix.shape[1] == 1 else [f"{name}{j + 1}" for j in range(matrix.shape[1])]
+        return [pd.Series(column, index, name=label) for column, label in zip(matrix.T, names)]
+    return [pd.Series(value.array if isinstance(value, pd.Series) else value, index, name=name)]

@@ -1,0 +1,121 @@
+"""What the design layer hands on: the numbers of each row, and what their columns mean."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moemodels._types import Array
+
+MAX_PARAMETERS = 2000
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of one design matrix."""
+
+    names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]
+    # For each term that is one factor: its levels, and the row of the design that codes each level.
+    factors: dict[str, tuple[tuple[Any, ...], Array]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Response:
+    """What an expert may know of the response. The statistics have one entry a column, over finite values."""
+
+    names: tuple[str, ...]
+    levels: tuple[Any, ...] | None  # if given, the response holds positions in this tuple
+    mean: Array
+    sd: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, values: Array, names: tuple[str, ...], levels: Any = None, weights: Array | None = None) -> "Response":
+        statistics = []
+        for column in np.atleast_2d(values):
+            finite = np.isfinite(column)
+            x, w = column[finite], None if weights is None else weights[finite]
+            if not len(x):
+                x, w = np.zeros(1), None
+            mean = np.average(x, weights=w)
+            statistics.append((mean, np.sqrt(np.average((x - mean) ** 2, weights=w)), x.min(), x.max()))
+        return cls(names, levels, *np.array(statistics).T)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Which of the rows that the user offered were kept."""
+
+    index: pd.Index
+    kept: Array
+    n_missing: int = 0
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Complete rows in the user's units and order.
+
+    Designs are rows by columns, keyed "mean...", "gate...", "scale" or "random"; equal formulas share one
+    array. The response is a vector, or columns by rows. `groups` numbers the sorted `group_labels`.
+    """
+
+    designs: dict[str, Array]
+    index: pd.Index
+    response: Array | None = None
+    offset: Array | None = None
+    weights: Array | None = None
+    groups: Array | None = None
+    group_labels: pd.Index | None = None
+    trials: Array | None = None
+    frame: pd.DataFrame | None = None  # the variables that the formulas read
+    origin: Origin | None = None
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def nobs(self) -> float:
+        return len(self) if self.weights is None else float(self.weights.sum())
+
+    @property
+    def n_units(self) -> int:
+        """How many independent units are stored: groups, or else rows."""
+        return len(self) if self.group_labels is None else len(self.group_labels)
+
+    def first_of_each_unit(self) -> Array:
+        return np.arange(len(self)) if self.groups is None else np.unique(self.groups, return_index=True)[1]
+
+    def take(self, positions: Any) -> "Rows":
+        """The rows at these positions, or in this slice."""
+        copies = {id(design): design for design in self.designs.values()}
+        copies = {key: design[positions] for key, design in copies.items()}
+        vectors: dict[str, Any] = {
+            name: getattr(self, name)[..., positions]
+            for name in ("response", "offset", "weights", "trials")
+            if getattr(self, name) is not None
+        }
+        if self.groups is not None and self.group_labels is not None:
+            present, vectors["groups"] = np.unique(self.groups[positions], return_inverse=True)
+            vectors["group_labels"] = self.group_labels[present]
+        return replace(
+            self,
+            designs={key: copies[id(design)] for key, design in self.designs.items()},
+            index=self.index[positions],
+            frame=None if self.frame is None else self.frame.iloc[positions],
+            origin=None,
+            **vectors,
+        )
+
+    def take_units(self, units: Array) -> "Rows":
+        """Whole units, in this order. A group that is drawn twice becomes two groups."""
+        if self.groups is None or self.group_labels is None:
+            return self.take(units)
+        sizes = np.bincount(self.groups)
+        owner = np.repeat(np.arange(len(units)), sizes[units])
+        within = np.arange(len(owner)) - (np.cumsum(sizes[units]) - sizes[units])[owner]
+        by_group = np.argsort(self.groups, kind="stable")
+        rows = self.take(by_group[(np.cumsum(sizes) - sizes)[units][owner] + within])
+        return replace(rows, groups=owner, group_labels=self.group_labels[units])
