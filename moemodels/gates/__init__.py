@@ -1,0 +1,1 @@
+"""Gates: the probability of each expert, given the covariates."""

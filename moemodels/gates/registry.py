@@ -1,0 +1,14 @@
+"""From what users pass as `gate` to gates."""
+
+from collections.abc import Callable
+from typing import Any
+
+from moemodels._arguments import one_of
+from moemodels.gates.base import Gate
+from moemodels.gates.softmax import SoftmaxGate
+
+GATES: dict[str, Callable[[], Gate]] = {"softmax": SoftmaxGate}
+
+
+def as_gate(gate: Any) -> Gate:
+    return gate if isinstance(gate, Gate) else GATES[one_of(gate, "gate (unless it is a TreeGate)", GATES)]()

@@ -1,0 +1,1 @@
+"""The layout of the parameters, and one pass over blocks of rows."""

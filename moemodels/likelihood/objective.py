@@ -1,0 +1,168 @@
+"""The function that a fit maximises: the log-likelihood of some rows, plus any log prior."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from moemodels._numerics import bartlett_outer, softmax
+from moemodels._parallel import thread_map
+from moemodels._types import Array
+from moemodels.design.rows import Rows
+from moemodels.likelihood.blocks import BLOCK_ROWS, Block, cut_into_blocks
+from moemodels.likelihood.coordinates import Coordinates
+from moemodels.likelihood.kernel import Kernel, Order, Sums
+from moemodels.likelihood.structure import Structure
+
+_BATCH_CELLS = 24_000  # starts x experts x rows in one call: enough to hide the call, few enough for the cache
+_THREADED_CELLS = 60_000
+
+
+class LogPrior(Protocol):
+    """A log prior density on the user's parameters."""
+
+    symmetric: bool  # whether it treats experts of one kind alike, so that they can be relabelled
+
+    def __call__(self, params: Array, order: int) -> tuple[Array, Any, Any]:
+        """For starts by parameters: the value, the gradient from order 1, and the Hessian from order 2."""
+
+
+class Objective(ABC):
+    """Parameters are `theta` (see `Coordinates`), as starts by parameters."""
+
+    nobs: float  # rows, counted with their weights
+    n_rows: int
+    n_units: int
+    total_units: float  # the n of BIC: groups, or else nobs
+
+    def __init__(self, structure: Structure, whiteners: Mapping[str, Array], prior: LogPrior | None) -> None:
+        self.structure, self.prior, self.prior_weight = structure, prior, 1.0
+        self.coordinates = Coordinates(structure, whiteners)
+        self.kernel = Kernel(structure, self.coordinates)
+
+    @abstractmethod
+    def likelihood(self, theta: Array, order: Order, labels: Array | None = None) -> Sums:
+        """The sums without the prior. `labels`, starts by experts by units, stand in for the posterior."""
+
+    @abstractmethod
+    def sample(self, n_rows: int, rng: np.random.Generator) -> "MemoryObjective":
+        """The same model on about this many rows, drawn at random in whole units."""
+
+    @abstractmethod
+    def bartlett_outer(self, theta: Array, lags: int) -> Array:
+        """The sum of products of scores up to `lags` rows apart, under Bartlett's weights."""
+
+    def evaluate(self, theta: Array, order: Order, labels: Array | None = None) -> Sums:
+        return self.with_prior_added(self.likelihood(theta, order, labels), theta, order)
+
+    def with_prior_added(self, sums: Sums, theta: Array, order: Order) -> Sums:
+        if self.prior is None:
+            return sums
+        sums, jacobian = copy.copy(sums), self.coordinates.params_by_theta
+        with np.errstate(all="ignore"):
+            value, gradient, hessian = self.prior(self.coordinates.to_params(theta), min(order, 2))
+            sums.value = sums.value + self.prior_weight * value
+            if order >= Order.SCORE:
+                sums.score = sums.score + self.prior_weight * gradient @ jacobian
+            if order >= Order.COMPLETE:
+                sums.complete = sums.complete - self.prior_weight * jacobian.T @ hessian @ jacobian
+        return sums
+
+    def for_structure(self, structure: Structure, prior: LogPrior | None = None) -> Self:
+        """Another model of the same designs and rows."""
+        other = copy.copy(self)
+        Objective.__init__(other, structure, self.coordinates.whiteners, prior)
+        return other
+
+    def for_covariance(self, mass: Array) -> Self:
+        """The objective whose Hessian enters the covariance; it differs where a density has a kink."""
+        if all(expert.smooth for expert in self.kernel.experts):
+            return self
+        other = copy.copy(self)
+        experts = [c.expert.for_covariance(mass[c.members]) for c in self.structure.components]
+        other.kernel = Kernel(self.structure, self.coordinates, experts)
+        return other
+
+
+class MemoryObjective(Objective):
+    """Rows held in memory. `whiteners` may be empty, to work in the user's units."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        rows: Rows,
+        whiteners: Mapping[str, Array],
+        prior: LogPrior | None = None,
+        unit_weights: Array | None = None,
+    ) -> None:
+        super().__init__(structure, whiteners, prior)
+        self.rows, self.unit_weights = rows, unit_weights
+        self.nobs, self.n_rows, self.n_units = rows.nobs, len(rows), rows.n_units
+        self.total_units = rows.nobs if rows.groups is None else rows.n_units
+        self.blocks = self._cut(BLOCK_ROWS)
+
+    def _cut(self, block_rows: int) -> list[Block]:
+        whiteners = self.coordinates.whiteners
+        return cut_into_blocks(self.rows, whiteners, self.structure.gate.joint, self.unit_weights, block_rows)
+
+    @cached_property
+    def whole(self) -> Block:
+        """All rows as one block."""
+        return self.blocks[0] if len(self.blocks) == 1 else self._cut(self.n_rows)[0]
+
+    def for_structure(self, structure: Structure, prior: LogPrior | None = None) -> Self:
+        other = super().for_structure(structure, prior)
+        vars(other).pop("whole", None)
+        other.blocks = [Block(**{**vars(block), "memo": {}}) for block in self.blocks]
+        return other
+
+    def likelihood(self, theta: Array, order: Order, labels: Array | None = None) -> Sums:
+        cells = self.structure.n_experts * self.n_rows
+        n_batches = min(len(theta), -(-len(theta) * cells // (_BATCH_CELLS * len(self.blocks))))
+        if n_batches == len(self.blocks) == 1:
+            return self.kernel.sums(theta, self.blocks[0], order, labels)
+        cuts = [len(theta) * i // n_batches for i in range(n_batches + 1)]
+
+        def run(task: tuple[slice, Block]) -> Sums:
+            starts, block = task
+            own = None if labels is None else labels[starts, :, block.units]
+            return self.kernel.sums(theta[starts], block, order, own)
+
+        tasks = [(starts, block) for starts in map(slice, cuts, cuts[1:]) for block in self.blocks]
+        results = thread_map(run, tasks) if len(theta) * cells >= _THREADED_CELLS else map(run, tasks)
+        with np.errstate(all="ignore"):
+            batches = [sum((next(results) for _ in self.blocks[1:]), next(results)) for _ in range(n_batches)]
+        return Sums.stack(batches)
+
+    def sample(self, n_rows: int, rng: np.random.Generator) -> "MemoryObjective":
+        count = max(int(self.n_units * n_rows / self.n_rows), min(self.n_units, 40 * self.structure.n_experts))
+        if count >= self.n_units:
+            return self
+        units = np.sort(rng.choice(self.n_units, count, replace=False))
+        weights = None if self.unit_weights is None else self.unit_weights[units]
+        whiteners = self.coordinates.whiteners
+        return MemoryObjective(self.structure, self.rows.take_units(units), whiteners, self.prior, weights)
+
+    def bartlett_outer(self, theta: Array, lags: int) -> Array:
+        return bartlett_outer(self.unit_scores(theta), lags)
+
+    def log_joint(self, theta: Array) -> Array:
+        """Starts by experts by units."""
+        return np.concatenate(list(thread_map(lambda b: self.kernel.log_joint(theta, b), self.blocks)), axis=-1)
+
+    def posterior(self, theta: Array) -> Array:
+        return softmax(self.log_joint(theta))[0]
+
+    def loglikeobs(self, theta: Array) -> Array:
+        """Starts by units, times the units' weights."""
+        values = softmax(self.log_joint(theta))[1][:, 0]
+        if self.blocks[0].unit_weights is None:
+            return values
+        return values * np.concatenate([np.asarray(block.unit_weights) for block in self.blocks])
+
+    def unit_scores(self, theta: Array) -> Array:
+        """Units by parameters, at one `theta`, times the units' weights."""
+        return np.vstack(list(thread_map(lambda block: self.kernel.unit_scores(theta, block), self.blocks)))

@@ -1,0 +1,173 @@
+"""Where a model's rows are: in memory, on a cluster, or gone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from moemodels._numerics import softmax
+from moemodels._types import Array
+from moemodels.design.extras import aligned
+from moemodels.design.frames import is_missing
+from moemodels.design.response import ResponseCoding
+from moemodels.design.rows import Columns, Response, Rows
+from moemodels.design.whitening import require_constant_within_groups, triangular_factors, whitener
+from moemodels.likelihood.blocks import Block, require_support
+from moemodels.likelihood.kernel import Kernel
+from moemodels.likelihood.objective import LogPrior, MemoryObjective, Objective
+from moemodels.likelihood.structure import Structure
+
+
+@dataclass(frozen=True)
+class DataSummary:
+    """What a model knows of its data even without the rows."""
+
+    nobs: float
+    n_rows: int
+    n_groups: int | None
+    n_missing: int
+    whiteners: dict[str, Array]
+    means: dict[str, Array]  # of each design's columns
+    response: Response
+    covariates: Response | None  # the gate's design, if the gate models it
+    checksum: float  # of the response, whatever the order of the rows
+
+    @property
+    def total_units(self) -> float:
+        return self.nobs if self.n_groups is None else self.n_groups
+
+
+class Source:
+    """A source with no rows, as after `remove_data`. Subclasses have them."""
+
+    lazy = False  # whether outputs by row come back as Dask collections
+
+    def __init__(self, summary: DataSummary) -> None:
+        self.summary = summary
+
+    def _refusal(self) -> Exception:
+        return ValueError(
+            "This needs the rows that the model was fitted to, which were removed. Pass new data where the "
+            "method takes it, or keep the data when saving."
+        )
+
+    @property
+    def rows(self) -> Rows:
+        raise self._refusal()
+
+    def check(self, structure: Structure) -> None:
+        """Raise if the experts cannot produce the response."""
+
+    def objective(self, structure: Structure, prior: LogPrior | None) -> Objective:
+        raise self._refusal()
+
+    def cluster_scores(self, objective: Any, theta: Array, clusters: Any) -> Array:
+        """The sum of the scores in each cluster."""
+        raise self._refusal()
+
+    def covariate_loglike(self, objective: Any, theta: Array) -> float:
+        """The part of a joint likelihood that is the covariates' own."""
+        raise self._refusal()
+
+
+class MemorySource(Source):
+    """`data` is the user's table, in which columns named later, such as clusters, are looked up."""
+
+    def __init__(self, rows: Rows, summary: DataSummary, data: pd.DataFrame | None = None) -> None:
+        super().__init__(summary)
+        self._rows, self.data = rows, data
+        self._objective: MemoryObjective | None = None
+
+    @classmethod
+    def of(
+        cls, rows: Rows, columns: Mapping[str, Columns], coding: ResponseCoding, joint: bool, data: Any = None
+    ) -> "MemorySource":
+        require_constant_within_groups(rows, columns)
+        whiteners = {key: whitener(*factor, columns[key]) for key, factor in triangular_factors(rows).items()}
+        return cls(rows, summarise(rows, columns, coding, joint, whiteners), data)
+
+    @property
+    def rows(self) -> Rows:
+        return self._rows
+
+    def check(self, structure: Structure) -> None:
+        require_support(structure, self.rows)
+
+    def objective(self, structure: Structure, prior: LogPrior | None) -> MemoryObjective:
+        if self._objective is None:
+            self._objective = MemoryObjective(structure, self.rows, self.summary.whiteners, prior)
+            return self._objective
+        return self._objective.for_structure(structure, prior)  # which shares the whitened blocks
+
+    def by_row(self, value: Any, name: str) -> pd.Series:
+        """A column name, or values for the offered or for the kept rows, as values for the kept rows."""
+        rows, origin = self.rows, self.rows.origin
+        if isinstance(value, str):
+            if self.data is None or origin is None:
+                raise ValueError(f"This model has no data frame to look {value!r} up in. Pass {name} as an array.")
+            values = aligned(value, name, self.data)[origin.kept]
+        elif origin is not None and np.ndim(value) == 1 and len(value) == len(origin.index):
+            values = aligned(value, name, pd.DataFrame(index=origin.index))[origin.kept]
+        else:
+            values = aligned(value, name, pd.DataFrame(index=rows.index))
+        if is_missing(values).any():
+            raise ValueError(f"{name} has missing values in rows that the model uses. Fill them, or drop the rows.")
+        return values
+
+    def cluster_codes(self, clusters: Any) -> Array:
+        """The cluster of each unit, numbered from 0."""
+        return unit_clusters(self.rows, pd.factorize(self.by_row(clusters, "cov_kwds['groups']"))[0])
+
+    def cluster_scores(self, objective: MemoryObjective, theta: Array, clusters: Any) -> Array:
+        return scores_by_cluster(objective.kernel, objective.blocks, theta, self.cluster_codes(clusters))
+
+    def covariate_loglike(self, objective: MemoryObjective, theta: Array) -> float:
+        return sum(covariate_loglike(objective.kernel, block, theta) for block in objective.blocks)
+
+
+def summarise(
+    rows: Rows, columns: Mapping[str, Columns], coding: ResponseCoding, joint: bool, whiteners: dict[str, Array]
+) -> DataSummary:
+    assert rows.response is not None
+    covariates, weights = None, np.ones(len(rows)) if rows.weights is None else rows.weights
+    if joint:
+        gate = rows.designs["gate"][rows.first_of_each_unit()].T
+        covariates = Response.of(gate, columns["gate"].names, weights=weights if rows.groups is None else None)
+    return DataSummary(
+        rows.nobs,
+        len(rows),
+        None if rows.groups is None else rows.n_units,
+        rows.origin.n_missing if rows.origin else 0,
+        whiteners,
+        {key: weights @ design / rows.nobs for key, design in rows.designs.items()},
+        Response.of(rows.response, coding.names, coding.levels, rows.weights),
+        covariates,
+        float((np.arcsinh(np.nan_to_num(rows.response)) @ weights).sum()),
+    )
+
+
+def unit_clusters(rows: Rows, codes: Array) -> Array:
+    of_unit = codes[rows.first_of_each_unit()]
+    if rows.groups is not None and (of_unit[rows.groups] != codes).any():
+        raise ValueError("cov_kwds['groups'] splits some of the model's groups. Each must lie in one cluster.")
+    return of_unit
+
+
+def scores_by_cluster(kernel: Kernel, blocks: list[Block], theta: Array, codes: Array) -> Array:
+    totals = np.zeros((codes.max() + 1, len(theta)))
+    for block in blocks:
+        present, own = np.unique(codes[block.units], return_inverse=True)
+        members = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))))
+        totals[present] += members @ kernel.unit_scores(theta, block)
+    return totals
+
+
+def covariate_loglike(kernel: Kernel, block: Block, theta: Array) -> float:
+    with np.errstate(all="ignore"):
+        step = kernel.evaluate(theta[None], block)
+    joint = step.weighing.log_probs + sum(terms.log_density for terms in step.terms if not terms.by_row)
+    values = softmax(joint)[1][0, 0]
+    return float(values.sum() if block.unit_weights is None else values @ block.unit_weights)

@@ -1,0 +1,272 @@
+"""A model apart from its data: which densities it has, and where each of their parameters lies."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from moemodels._arguments import listed
+from moemodels._types import Array
+from moemodels.design.rows import MAX_PARAMETERS, Columns, Response
+from moemodels.experts.base import Expert, Predictor
+from moemodels.gates.base import Gate
+from moemodels.likelihood.patterns import matching
+
+# The designs of ones, by row and by unit, that every model has without a formula.
+CONSTANTS = dict.fromkeys(("constant", "gate_constant"), Columns(("Intercept",), {"Intercept": (0,)}))
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The user's choices. `experts` and `designs` have one entry an expert."""
+
+    experts: tuple[Expert, ...]
+    designs: tuple[str, ...]
+    gate: Gate
+    shared: tuple[str, ...] = ()
+    fixed: Mapping[str, float] = field(default_factory=dict)
+
+    def resized(self, n_experts: int) -> "Specification":
+        """The same model with its last expert repeated, or left out, until there are `n_experts`."""
+        if self.gate.fixed_size not in (None, n_experts):
+            raise ValueError("A TreeGate's shape sets the number of experts. Fit each tree, and compare them.")
+        source = [min(z, len(self.experts) - 1) for z in range(n_experts)]
+        experts, designs = tuple(self.experts[z] for z in source), tuple(self.designs[z] for z in source)
+        return replace(self, experts=experts, designs=designs)
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One linear predictor. `span` is its place in the full vector of coefficients."""
+
+    owner: str  # "expert0", "gate1"
+    names: tuple[str, ...]  # within the owner
+    design: str
+    predictor: Predictor
+    span: slice
+    expert: int | None  # the expert that it belongs to; None for the gate's mixing weights
+
+
+@dataclass(frozen=True)
+class Component:
+    """Experts of one kind, evaluated together. With `covariates`, it is a density of gate covariates."""
+
+    expert: Expert
+    members: Array
+    predictors: tuple[Predictor, ...]
+    designs: tuple[str, ...]
+    spans: tuple[slice, ...]  # of each predictor, within one member's coefficients
+    positions: Array  # members by coefficients, in the full vector
+    covariates: Callable[[Array], Array] | None = None
+
+    @cached_property
+    def rows(self) -> Any:
+        """An index of the members on an axis of experts, which gives a view where it can."""
+        first, last = self.members[0], self.members[-1]
+        return slice(first, last + 1) if last - first + 1 == len(self.members) else self.members
+
+
+class Structure:
+    """The *full* vector has every coefficient of every predictor; `names` are the free parameters.
+
+    They differ where coefficients are shared or fixed: `source` gives each full coefficient's free parameter,
+    or -1 where it is held at its entry in `constants`.
+    """
+
+    def __init__(
+        self,
+        specification: Specification,
+        columns: Mapping[str, Columns],
+        response: Response,
+        covariates: Response | None = None,
+    ) -> None:
+        self.specification, self.response, self.covariates = specification, response, covariates
+        self.columns = {**CONSTANTS, **columns}
+        self.n_experts = len(specification.experts)
+        self.gate = specification.gate.bind(self.n_experts, self.columns, covariates)
+        self.slots: list[Slot] = []
+        self.size = 0
+        for label, design in self.gate.predictors():
+            self._add_slot(label, Predictor(), design, None)
+        self.n_mixing = self.size
+        self.components = [*self._covariate_components(), *self._expert_components()]
+        _require_comparable(self.experts)
+        self._constrain()
+
+    def rebuilt(self, specification: Specification) -> "Structure":
+        return Structure(specification, self.columns, self.response, self.covariates)
+
+    def _add_slot(self, owner: str, predictor: Predictor, design: str, z: int | None, prefix: str = "") -> Slot:
+        label = ":".join(filter(None, [prefix, predictor.label]))
+        if design in CONSTANTS and label:
+            names: tuple[str, ...] = (label,)
+        else:
+            names = tuple(f"{label}:{column}" if label else column for column in self.columns[design].names)
+        self.slots.append(Slot(owner, names, design, predictor, slice(self.size, self.size + len(names)), z))
+        self.size += len(names)
+        if self.size > MAX_PARAMETERS:
+            raise ValueError(
+                f"The model is past the limit of {MAX_PARAMETERS} parameters. Lower n_experts, drop terms, or "
+                "merge the levels of factors (and of a class response)."
+            )
+        return self.slots[-1]
+
+    def _covariate_components(self) -> list[Component]:
+        components = []
+        for density in self.gate.densities():
+            predictors = density.expert.predictors()
+            slots = {
+                z: [self._add_slot(f"gate{z}", p, "gate_constant", z, density.prefix) for p in predictors]
+                for z in range(self.n_experts)
+            }
+            components.append(_component(density.expert, slots, density.values))
+        return components
+
+    def _expert_components(self) -> list[Component]:
+        kinds: list[tuple[Expert, str, Expert, dict[int, list[Slot]]]] = []
+        for z, (given, formula) in enumerate(zip(self.specification.experts, self.specification.designs)):
+            kind = next((k for k in kinds if k[1] == formula and (k[0] is given or k[0] == given)), None)
+            if kind is None:
+                kinds.append(
+                    kind := (
+                        given,
+                        formula,
+                        given.for_response(self.response).bind(self.response).given(self.columns),
+                        {},
+                    )
+                )
+            scale = "scale" if "scale" in self.columns else "constant"
+            designs = {"mean": formula, "scale": scale, "constant": "constant"}
+            kind[3][z] = [self._add_slot(f"expert{z}", p, designs[p.role], z) for p in kind[2].predictors()]
+        if "scale" in self.columns and not any(slot.design == "scale" for slot in self.slots):
+            raise ValueError("scale_formula is given, but these experts have no scale parameter. Remove it.")
+        return [_component(expert, slots) for _, _, expert, slots in kinds]
+
+    @cached_property
+    def expert_components(self) -> list[Component]:
+        return [component for component in self.components if component.covariates is None]
+
+    @cached_property
+    def experts(self) -> list[Expert]:
+        """The expert at each position, bound to the response."""
+        by_position = {z: c.expert for c in self.expert_components for z in c.members}
+        return [by_position[z] for z in range(self.n_experts)]
+
+    @cached_property
+    def full_names(self) -> list[str]:
+        return [f"{slot.owner}:{name}" for slot in self.slots for name in slot.names]
+
+    def _shared_names(self) -> dict[int, str]:
+        """The free parameter of each full coefficient that experts have in common."""
+        shared, unused = {}, set(self.specification.shared)
+        for slot in self.slots:
+            if slot.expert is None or not slot.owner.startswith("expert"):
+                continue
+            expert, label, columns = (self.experts[slot.expert], slot.predictor.label, self.columns[slot.design])
+            for j, name in enumerate(slot.names):
+                aliases = {name}
+                if slot.predictor.role == "mean":
+                    aliases |= {columns.names[j], *(term for term, at in columns.terms.items() if j in at)}
+                else:
+                    aliases |= {label, label.removeprefix("log_")}
+                    aliases |= {"scale"} if slot.predictor.role == "scale" else set()
+                if aliases & {*self.specification.shared, *expert.always_shared}:
+                    shared[slot.span.start + j] = f"shared:{name}"
+                    unused -= aliases
+        if unused:
+            known = dict.fromkeys(n for s in self.slots if s.owner.startswith("expert") for n in s.names)
+            raise ValueError(f"shared names {listed(sorted(unused))}, but the experts have {listed(known, 20)}.")
+        return shared
+
+    def _constrain(self) -> None:
+        if len(set(self.full_names)) < self.size:
+            repeated = [name for name in set(self.full_names) if self.full_names.count(name) > 1]
+            raise ValueError(f"Two parameters would be named {listed(repeated, 1)}. Rename that column.")
+        shared = self._shared_names()
+        self.labels = [shared.get(j, name) for j, name in enumerate(self.full_names)]
+        fixed = _fixed_values(self.specification.fixed, self.labels)
+        ordered = [*(n for j, n in enumerate(self.labels) if j not in shared), *dict.fromkeys(shared.values())]
+        self.names = [name for name in ordered if name not in fixed]
+        if not self.names:
+            raise ValueError("The model has no free parameter. Leave at least one out of fixed, or add experts.")
+        position = {name: j for j, name in enumerate(self.names)}
+        self.source = np.array([position.get(label, -1) for label in self.labels])
+        self.constants = np.array([fixed.get(label, 0.0) for label in self.labels])
+        self.constrained = bool(shared or fixed)
+
+    def full(self, params: Array) -> Array:
+        """Every coefficient, from free parameters on the last axis."""
+        return np.where(self.source >= 0, params[..., self.source], self.constants)
+
+    def free(self, full: Array) -> Array:
+        return full[..., [self.labels.index(name) for name in self.names]] if self.constrained else full
+
+    def positions_of(self, z: int) -> Array:
+        """The full coefficients that belong to expert z, apart from the gate's mixing weights."""
+        return np.concatenate([c.positions[c.members == z].ravel() for c in self.components])
+
+    @cached_property
+    def kinds(self) -> Array:
+        """A code for each expert; experts with equal codes can trade places."""
+        signatures = []
+        for z in range(self.n_experts):
+            own = self.positions_of(z)
+            component = next(i for i, c in enumerate(self.expert_components) if z in c.members)
+            signatures.append((component, tuple(self.source[own] < 0), tuple(self.constants[own])))
+        if (self.source[: self.n_mixing] < 0).any():
+            return np.arange(self.n_experts)
+        return np.array([signatures.index(signature) for signature in signatures])
+
+    def best_order(self, gain: Array) -> Array:
+        """The relabelling with the largest sum of `gain[z, order[z]]` that leaves the model the same."""
+        return self.gate.best_order(np.where(self.kinds[:, None] == self.kinds, gain, -np.inf))
+
+    def permuted_full(self, full: Array, order: Sequence[int]) -> Array:
+        result = full.copy()
+        result[: self.n_mixing] = self.gate.permuted(full[: self.n_mixing], order)
+        for z, old in enumerate(order):
+            result[self.positions_of(z)] = full[self.positions_of(old)]
+        return result
+
+    def permuted(self, params: Array, order: Sequence[int]) -> Array:
+        """The parameters of the same mixture in which expert z is what expert `order[z]` was."""
+        return self.free(self.permuted_full(self.full(params), order))
+
+
+def _require_comparable(experts: Sequence[Expert]) -> None:
+    """Experts mix only if their densities measure the same thing. A point mass goes with any numbers."""
+    if len({(expert.discrete, expert.outputs) for expert in experts if not (expert.discrete and expert.atoms)}) > 1:
+        raise ValueError(
+            f"The families {listed(dict.fromkeys(expert.title for expert in experts))} describe different kinds of "
+            "response (counts, classes, continuous values), so their likelihoods do not mix. Choose one kind."
+        )
+
+
+def _component(expert: Expert, slots: dict[int, list[Slot]], covariates: Any = None) -> Component:
+    first = next(iter(slots.values()))
+    ends = np.cumsum([0, *(len(slot.names) for slot in first)]).tolist()
+    positions = [[j for slot in own for j in range(slot.span.start, slot.span.stop)] for own in slots.values()]
+    return Component(
+        expert,
+        np.array(list(slots)),
+        tuple(slot.predictor for slot in first),
+        tuple(slot.design for slot in first),
+        tuple(map(slice, ends, ends[1:])),
+        np.array(positions, dtype=int),
+        covariates,
+    )
+
+
+def _fixed_values(fixed: Mapping[str, float], labels: Sequence[str]) -> dict[str, float]:
+    """Fixed values by label. A key may use * and may name `log_x` by `x`, with its value on that scale."""
+    values: dict[str, float] = {}
+    for pattern, value in fixed.items():
+        direct, natural = matching(pattern, labels)
+        if not direct and not natural:
+            raise ValueError(f"fixed names {pattern!r}, but the parameters are {listed(labels, 20)}.")
+        if not np.isfinite(value) or (natural and value <= 0):
+            raise ValueError(f"fixed[{pattern!r}] must be finite{' and positive' * bool(natural)}, not {value!r}.")
+        values |= dict.fromkeys(direct, float(value)) | {name: float(np.log(value)) for name in natural}
+    return values

@@ -1,0 +1,99 @@
+"""One component on one block: from derivatives by predictor to derivatives by coefficient."""
+
+import numpy as np
+
+from moemodels._numerics import IMPOSSIBLE
+from moemodels._types import Array
+from moemodels.experts.base import Expert
+from moemodels.experts.jets import Jet
+from moemodels.likelihood.blocks import Block
+from moemodels.likelihood.structure import Component, Structure
+
+
+class Terms:
+    """Arrays are starts by members, then coefficients or units. `weights` have one entry a unit."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        component: Component,
+        expert: Expert,
+        coefficients: Array,
+        block: Block,
+        differentiate: bool,
+    ) -> None:
+        self.component, self.expert, self.block = component, expert, block
+        self.by_row = component.covariates is None
+        self.designs = [block.designs[key] for key in component.designs]
+        self.eta = [design.predict(coefficients[..., span]) for design, span in zip(self.designs, component.spans)]
+        if block.offset is not None and self.by_row and self.eta:
+            self.eta[0] = self.eta[0] + block.offset
+        self.shape = coefficients.shape
+        y, outside = block.outcomes(component, structure)
+        self.log_density = self._evaluate(y, outside, differentiate)
+
+    def _evaluate(self, y: Array, outside: Array | None, differentiate: bool) -> Array:
+        expert, eta = self.expert, self.eta
+        self.jet = expert.expand(y, *eta) if differentiate and eta else Jet(expert.logpdf(y, *eta), {}, {})
+        value = self.jet.value
+        if outside is not None:
+            value = np.where(outside, IMPOSSIBLE, value)
+        if not value.min() > -1e60:
+            # Far from its own rows an expert may overflow. It has no weight there, but 0 * inf is NaN.
+            lost = value < -1e60
+            value = np.where(lost, IMPOSSIBLE, value)
+            for derivatives in (self.jet.first, self.jet.second):
+                derivatives.update({key: np.where(lost, 0.0, d) for key, d in derivatives.items()})  # type: ignore
+        return self.block.sum_rows(value) if self.by_row else value
+
+    def weigh(self, weights: Array) -> None:
+        self.weights = self.block.spread_units(weights) if self.by_row else weights
+        self.mass = self.weights.sum(axis=-1)
+
+    def score(self) -> Array:
+        score = np.zeros(self.shape)
+        for a, slope in self.jet.first.items():
+            score[..., self.component.spans[a]] = self._project(a, slope)
+        return score
+
+    def _project(self, a: int, values: Array) -> Array:
+        design = self.designs[a]
+        if design.constant and np.shape(values) == self.weights.shape:
+            return (self.weights[..., None, :] @ values[..., None])[..., 0] * design.values[0, 0]
+        return design.project(self.weights * values)
+
+    def information(self) -> Array:
+        spans, hessian = self.component.spans, np.zeros((*self.shape, self.shape[-1]))
+        for (a, b), bend in self.jet.second.items():
+            if self.designs[b].constant:
+                block = (self._project(a, bend) * self.designs[b].values[0, 0])[..., None]
+            else:
+                block = self.designs[a].gram(self.designs[b], self.weights * bend)
+            hessian[..., spans[a], spans[b]] = block
+            if a != b:
+                hessian[..., spans[b], spans[a]] = block.swapaxes(-1, -2)
+        return np.negative(hessian, out=hessian)
+
+    def unit_scores(self, factor: Array, out: Array) -> None:
+        """Write each unit's gradient, times `factor`, into `out`: starts by members by coefficients by units."""
+        grouped = self.by_row and self.block.first_rows is not None
+        for a, (design, span) in enumerate(zip(self.designs, self.component.spans)):
+            slope = self.jet.first.get(a, 0.0)
+            if grouped:
+                rows = np.broadcast_to(slope, (*self.shape[:2], design.n))[..., None, :] * design.values
+                np.multiply(self.block.sum_rows(rows), factor[..., None, :], out=out[..., span, :])
+            else:
+                np.multiply((slope * factor)[..., None, :], design.values, out=out[..., span, :])
+
+    def spread(self, narrowest: float) -> tuple[Array, Array] | None:
+        """The weighted sum of the log spread, and the weight of the rows where it is below `narrowest`."""
+        spread = self.expert.log_spread(*self.eta)
+        if spread is None:
+            return None
+        if spread.shape[-1] == 1:
+            return self.mass * spread[..., 0], self.mass * (spread[..., 0] < narrowest)
+        return (self.weights * spread).sum(axis=-1), (self.weights * (spread < narrowest)).sum(axis=-1)
+
+
+def terms_for(expert: Expert) -> type[Terms]:
+    return Terms
