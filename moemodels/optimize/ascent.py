@@ -1,0 +1,176 @@
+"""Monotone ascent of a batch of starts: each proposal is kept only if the objective rises."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from moemodels._types import Array
+from moemodels.likelihood.kernel import Order, Sums
+from moemodels.likelihood.objective import Objective
+from moemodels.optimize.collapse import CollapseRule
+from moemodels.optimize.steps import LEAST_DAMPING, MOST_DAMPING, Stepper
+
+CONVERGED, COLLAPSED, OUTPACED, MAXITER, STALLED, FAILED = (
+    "converged",
+    "collapsed",
+    "outpaced",
+    "maxiter",
+    "stalled",
+    "failed",
+)
+ROUNDING = 4 * np.finfo(float).eps
+
+
+@dataclass
+class Run:
+    """One start and what became of it."""
+
+    kind: str
+    theta: Array
+    value: float = -np.inf
+    status: str = MAXITER
+    history: list[float] = field(default_factory=list)  # the objective at the start and after each step
+    damping: float = 0.3
+    iterations: int = 0
+    share: Any = None  # posterior units of each expert
+
+    @property
+    def usable(self) -> bool:
+        return self.status not in (COLLAPSED, FAILED)
+
+
+@dataclass(frozen=True)
+class Limits:
+    maxiter: int
+    tol: float
+    mm_steps: int = 0  # MM steps before the first Newton step
+    rival: float | None = None  # in a race, the value to beat; starts that cannot reach it are dropped
+    tick: Callable[[], Any] = lambda: None
+
+
+class Ascent:
+    """The hybrid of MM and Newton steps."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.stepper, self.collapse = Stepper(objective), CollapseRule(objective)
+
+    def fit_labels(self, theta: Array, labels: Array, steps: int) -> Array:
+        """Raise the complete-data likelihood of fixed labels."""
+        theta, damping = theta.copy(), np.full(len(theta), 0.3)
+        sums = self.objective.evaluate(theta, Order.COMPLETE, labels)
+        for _ in range(steps - 1):
+            trial = theta + self.stepper.propose(theta, sums, damping)
+            found = self.objective.evaluate(trial, Order.COMPLETE, labels)
+            rose = _sound(found) & ~(found.value < sums.value)
+            theta[rose], sums[rose] = trial[rose], found[rose]
+            damping = np.where(rose, damping / 3, np.maximum(damping * 10, 3))
+        return theta
+
+    def climb(self, runs: list[Run], limits: Limits) -> None:
+        """Advance the runs, in place, until each has a final status."""
+        batch = _Batch(self, runs, limits)
+        if limits.mm_steps:
+            batch.advance(Order.COMPLETE, limits.mm_steps)
+        batch.advance(Order.OBSERVED, limits.maxiter)
+        batch.retire(np.ones(len(batch.runs), dtype=bool), MAXITER)
+
+
+def _sound(sums: Sums) -> Array:
+    with np.errstate(all="ignore"):
+        total = sums.value + sums.score.sum(axis=1) + sums.complete.sum(axis=(1, 2))
+        return np.isfinite(total if sums.missing is None else total + sums.missing.sum(axis=(1, 2)))
+
+
+class _Batch:
+    """The runs that are still moving, as arrays."""
+
+    def __init__(self, ascent: Ascent, runs: list[Run], limits: Limits) -> None:
+        self.ascent, self.runs, self.limits = ascent, list(runs), limits
+        self.theta = np.array([run.theta for run in runs])
+        self.damping = np.array([run.damping for run in runs])
+        self.pace = np.full(len(runs), np.inf)  # a fading maximum of recent gains
+        self.quiet = np.zeros(len(runs), dtype=int)  # steps in a row that promised less than tol
+        self.rival, self.steps = limits.rival, 0
+        self.sums = Sums(np.empty(0))
+
+    def advance(self, order: Order, most_steps: int) -> None:
+        if not self.runs:
+            return
+        self.sums = self.ascent.objective.evaluate(self.theta, order)
+        for run, value in zip(self.runs, self.sums.value.tolist()):
+            run.history = run.history or [value]
+        self.retire(~_sound(self.sums), FAILED)
+        for _ in range(min(most_steps, self.limits.maxiter - self.steps)):
+            if not self.runs:
+                break
+            self._step(order)
+            self.limits.tick()
+
+    def _step(self, order: Order) -> None:
+        sums, tol = self.sums, self.limits.tol
+        step = self.ascent.stepper.propose(self.theta, sums, self.damping)
+        promised = 0.5 * (step * sums.score).sum(axis=1)
+        trial = self.theta + step
+        found = self.ascent.objective.evaluate(trial, order)
+        noise = ROUNDING * np.abs(sums.value)
+        with np.errstate(all="ignore"):
+            gain = found.value - sums.value
+            rose = _sound(found) & (gain >= -noise)
+            ratio = gain / promised
+        if rose.all():
+            self.theta, self.sums = trial, found
+        else:
+            self.theta[rose], sums[rose] = trial[rose], found[rose]
+        self.steps += 1
+        for run, value, kept in zip(self.runs, found.value.tolist(), rose.tolist()):
+            run.iterations += 1
+            if kept:
+                run.history.append(max(value, run.history[-1]))
+
+        small = (promised < tol + 100 * noise) & ~(gain > 10 * tol + 100 * noise)
+        self.quiet = np.where(small, self.quiet + 1, 0)
+        converged = small & (self.damping < 1e-3) | (self.quiet >= 4)
+        if order == Order.OBSERVED:
+            eased = np.where(ratio > 0.75, 0.2, np.where(ratio > 0.25, 0.6, 1.5))
+            eased = np.where(small, 0.05, eased)
+            raised = np.where(self.damping < 1e-3, 30, 5)
+            self.damping = np.maximum(self.damping * np.where(rose, eased, raised), LEAST_DAMPING)
+            self.pace = np.where(
+                rose, np.where(np.isinf(self.pace), gain, np.maximum(gain, 0.6 * self.pace)), self.pace
+            )
+        else:
+            self.damping = np.where(rose, np.maximum(self.damping / 3, 0.3), np.maximum(self.damping * 10, 3))
+            converged[:] = False
+        self._retire_finished(converged)
+
+    def _retire_finished(self, converged: Array) -> None:
+        hopeless, stalled = self.ascent.collapse.hopeless(self.sums), self.damping >= MOST_DAMPING
+        outpaced = np.zeros_like(converged)
+        if self.rival is not None and self.steps >= self.limits.mm_steps + PATIENCE:
+            outpaced = self.sums.value + OPTIMISM * self.pace + MARGIN < self.rival
+        done = hopeless | stalled | converged | outpaced
+        if done.any():
+            reasons = np.select([hopeless, converged, stalled], [COLLAPSED, CONVERGED, STALLED], OUTPACED)
+            self.retire(done, reasons)
+
+    def retire(self, done: Array, reasons: Any) -> None:
+        if not done.any():
+            return
+        collapsed = np.asarray(self.ascent.collapse.experts(self.sums).any(axis=1))
+        for i in np.flatnonzero(done).tolist():
+            run, reason = self.runs[i], reasons if isinstance(reasons, str) else str(reasons[i])
+            run.theta, run.value, run.damping = (self.theta[i].copy(), float(self.sums.value[i]), self.damping[i])
+            run.share = self.sums.share[i]
+            run.status = COLLAPSED if collapsed[i] and reason != FAILED else reason
+            if self.rival is not None and run.usable:
+                self.rival = max(self.rival, run.value)
+        keep = ~done
+        self.runs = [run for run, kept in zip(self.runs, keep.tolist()) if kept]
+        self.theta, self.damping, self.sums = self.theta[keep], self.damping[keep], self.sums[keep]
+        self.pace, self.quiet = self.pace[keep], self.quiet[keep]
+
+
+PATIENCE, OPTIMISM, MARGIN = 4, 12.0, 0.5

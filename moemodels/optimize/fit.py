@@ -1,0 +1,142 @@
+"""From an objective to its labelled, examined optimum."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from moemodels._types import Array
+from moemodels.errors import FitError
+from moemodels.likelihood.kernel import Order, Sums
+from moemodels.likelihood.objective import Objective
+from moemodels.optimize.ascent import COLLAPSED, Run
+from moemodels.optimize.collapse import CollapseRule
+from moemodels.optimize.curvature import Curvature, examine
+from moemodels.optimize.search import Outcome, Seeds, Settings, search
+
+
+@dataclass(frozen=True)
+class Optimum:
+    theta: Array
+    run: Run
+    outcome: Outcome
+    sums: Sums  # of the likelihood alone, to the highest order
+    log_prior: float
+    curvature: Curvature
+
+
+def maximise(
+    objective: Objective, settings: Settings, rng: np.random.Generator, seeds: Seeds, relabel: bool = True
+) -> Optimum:
+    require_enough_rows(objective)
+    outcome = _search_above_nested(objective, settings, rng, seeds)
+    if outcome.best is None:
+        raise FitError(_explain_failure(objective, outcome.runs))
+    theta = outcome.best.theta
+    if relabel and (objective.prior is None or objective.prior.symmetric):
+        theta = _largest_first(objective, theta, outcome.best.share)
+    sums = objective.likelihood(theta[None], Order.OUTER)
+    posterior = objective.with_prior_added(sums, theta[None], Order.OUTER)
+    curvature = curvature_at(objective, theta, posterior)
+    return Optimum(theta, outcome.best, outcome, sums, float(posterior.value[0] - sums.value[0]), curvature)
+
+
+def curvature_at(objective: Objective, theta: Array, sums: Sums) -> Curvature:
+    kinked = objective.for_covariance(sums.mass[0])
+    return examine(objective, theta, sums if kinked is objective else kinked.evaluate(theta[None], Order.OBSERVED))
+
+
+def require_enough_rows(objective: Objective) -> None:
+    structure, k = objective.structure, objective.coordinates.size
+    g, rows = structure.n_experts, f"{objective.nobs:.10g} rows"
+    widest = max(len(columns.names) for columns in structure.columns.values())
+    if widest > objective.n_rows:
+        raise FitError(
+            f"Too few rows: {objective.n_rows} distinct rows for a design of {widest} columns. Drop terms, add "
+            "rows, or select terms with fit_regularized."
+        )
+    if objective.n_units < g:
+        raise FitError(f"Too few rows or groups: {objective.n_units} for n_experts={g}. Lower n_experts.")
+    if objective.prior is None and (objective.nobs <= k or objective.nobs < CollapseRule(objective).fewest.sum()):
+        raise FitError(
+            f"Too few rows: {rows} cannot determine the {k} parameters of n_experts={g}. "
+            f"{'Lower n_experts, drop' if g > 1 else 'Drop'} terms, or add rows."
+        )
+
+
+def _explain_failure(objective: Objective, runs: Sequence[Run]) -> str:
+    g = objective.structure.n_experts
+    if not any(run.status == COLLAPSED for run in runs):
+        return (
+            f"The likelihood is not finite at any of the {len(runs)} starts. Check any starting or fixed values, "
+            "the offset, and that the link can reach the response."
+        )
+    if g == 1:
+        return "The expert's scale collapsed to zero: the covariates fit the response exactly. Check the formula."
+    return (
+        f"An expert collapsed onto a few rows or onto tied values in every one of {len(runs)} starts, so the data "
+        f"do not support n_experts={g}. Lower n_experts, share the scale (shared=['sigma']), or use priors='weak'."
+    )
+
+
+def _search_above_nested(objective: Objective, settings: Settings, rng: np.random.Generator, seeds: Seeds) -> Outcome:
+    """Search, starting also from the optimum of each simpler family, so as never to end below one."""
+    structure = objective.structure
+    specification = structure.specification
+    options = [expert.nested() for expert in specification.experts]
+    if settings.n_starts == 0 or objective.prior is not None:
+        options = []
+    seeds = replace(seeds, runs=list(seeds.runs), similar=list(seeds.similar))
+    for choice in range(max(map(len, options), default=0)):
+        picks = [own[min(choice, len(own) - 1)] if own else (e, {}) for own, e in zip(options, specification.experts)]
+        try:
+            simpler = structure.rebuilt(replace(specification, experts=tuple(expert for expert, _ in picks)))
+        except ValueError:  # the model shares, fixes or regresses a parameter that the simpler family lacks
+            continue
+        inner = objective.for_structure(simpler)
+        # The generator as it stands, so that this is the very fit a user would get from that family.
+        found = _search_above_nested(inner, settings, _copy_of(rng), Seeds()).best
+        if found is not None:
+            seeds.runs.append(Run("simpler family", _embedded(objective, inner, found.theta, picks)))
+            seeds.similar.append((inner, found.theta))
+    return search(objective, settings, rng, seeds)
+
+
+def _copy_of(rng: np.random.Generator) -> np.random.Generator:
+    twin = np.random.Generator(type(rng.bit_generator)())
+    twin.bit_generator.state = rng.bit_generator.state
+    return twin
+
+
+def _embedded(objective: Objective, inner: Objective, theta: Array, picks: Sequence[tuple]) -> Array:
+    """The simpler family's optimum as parameters of the larger one."""
+    known = dict(zip(inner.structure.full_names, inner.coordinates.coefficients(theta)))
+    for z, (_, added) in enumerate(picks):
+        known |= {f"expert{z}:{name}": value for name, value in added.items()}
+    return objective.coordinates.nearest_theta(np.array([known[name] for name in objective.structure.full_names]))
+
+
+def _largest_first(objective: Objective, theta: Array, share: Array) -> Array:
+    """Order experts of one kind by falling share; equal shares by their first coefficient."""
+    structure, coordinates = objective.structure, objective.coordinates
+    coefficients, g = coordinates.coefficients(theta), structure.n_experts
+    first = [next(iter(coefficients[structure.positions_of(z)]), 0.0) for z in range(g)]
+    key = np.round(share / share.sum(), 6) - 1e-7 / g * np.argsort(np.argsort(first))
+    order = structure.best_order(np.outer(np.arange(g, 0, -1), key))
+    return coordinates.nearest_theta(structure.permuted_full(coefficients, list(order)))
+
+
+def duplicated(smaller: Objective, theta: Array, share: Array, larger: Objective) -> Array:
+    """The same mixture with one more expert: the largest that is like the new one, cut in halves."""
+    old, new = smaller.structure, larger.structure
+    g, before = old.n_experts, smaller.coordinates.coefficients(theta)
+    kin = [z for z in range(g) if old.experts[z] is old.experts[-1]]
+    source = [*range(g), max(kin, key=lambda z: share[z])]
+    after = np.empty(new.size)
+    for z, origin in enumerate(source):
+        after[new.positions_of(z)] = before[old.positions_of(origin)]
+    width = new.n_mixing // g
+    scores = np.vstack([before[: old.n_mixing].reshape(g - 1, width), np.zeros(width)])[source]
+    scores[[source[-1], g], 0] -= np.log(2)  # on a whitened design with an intercept, its first column is 1
+    after[: new.n_mixing] = (scores[:-1] - scores[-1]).ravel()
+    return larger.coordinates.nearest_theta(after)

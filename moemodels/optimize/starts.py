@@ -1,0 +1,82 @@
+"""Parameters from labels."""
+
+import numpy as np
+
+from moemodels._types import Array
+from moemodels.likelihood.blocks import Block
+from moemodels.likelihood.kernel import Order
+from moemodels.likelihood.objective import MemoryObjective
+from moemodels.likelihood.structure import Component
+from moemodels.optimize.ascent import Ascent
+
+_LABEL_STEPS = 4
+
+
+def parameters_from_labels(objective: MemoryObjective, ascent: Ascent, labels: Array) -> Array:
+    """Theta for each set of labels (starts by experts by units): regressions, then steps on the surrogate."""
+    structure, block = objective.structure, objective.whole
+    labels = _feasible(objective, labels)
+    theta = _regressions(objective, labels, flat=False)
+    if any(expert.restricted for expert in structure.experts):
+        # Under a link with a restricted domain a regression may leave it; a constant does not.
+        outside = ~np.isfinite(objective.likelihood(theta, Order.VALUE).value)
+        theta[outside] = _regressions(objective, labels, flat=True)[outside]
+    gated = structure.n_mixing > structure.n_experts - 1
+    simple = ascent.stepper.solves_exactly(objective) and not gated and block.first_rows is None
+    return ascent.fit_labels(theta, labels, 2 if simple else _LABEL_STEPS)
+
+
+def _feasible(objective: MemoryObjective, labels: Array) -> Array:
+    """Hand units that their expert cannot produce to those that can."""
+    structure, block = objective.structure, objective.whole
+    possible = np.ones(labels.shape[1:])
+    for component in structure.expert_components:
+        outside = block.outcomes(component, structure)[1]
+        if outside is not None:
+            possible[component.members] = block.sum_rows(1.0 * outside) == 0
+    if possible.all():
+        return labels
+    allowed = (labels + 0.05) * possible
+    return allowed / np.maximum(allowed.sum(axis=1, keepdims=True), 1e-300)
+
+
+def _regressions(objective: MemoryObjective, labels: Array, flat: bool) -> Array:
+    structure, block = objective.structure, objective.whole
+    weights = labels + 1e-3 / block.n_units  # a trace of every row keeps each regression determined
+    if block.unit_weights is not None:
+        weights = weights * block.unit_weights
+    coefficients = np.zeros((len(labels), structure.size))
+    for component in structure.components:
+        if component.predictors:
+            y = block.outcomes(component, structure)[0]
+            own = weights[:, component.rows]
+            with np.errstate(all="ignore"):
+                coefficients[:, component.positions] = _regress(component, block, y, own, flat)
+    return objective.coordinates.nearest_theta(coefficients)
+
+
+def _regress(component: Component, block: Block, y: Array, weights: Array, flat: bool) -> Array:
+    by_row = component.covariates is None
+    weights = block.spread_units(weights) if by_row else weights
+    mass = weights.sum(axis=-1, keepdims=True)
+    targets = iter(np.atleast_2d(component.expert.working_response(y)))
+    coefficients, spreads = np.zeros((*weights.shape[:2], component.positions.shape[1])), []
+    others = []
+    for predictor, key, span in zip(component.predictors, component.designs, component.spans):
+        design = block.designs[key]
+        ones = design.values.mean(axis=1)  # the coefficients of a constant, the design being whitened
+        if predictor.role != "mean":
+            others.append((span, ones))
+            continue
+        target = next(targets) - (block.offset if by_row and block.offset is not None else 0)
+        if flat:
+            fit = (weights @ target)[..., None] / mass * ones
+        else:
+            gram = design.gram(design, weights) + 1e-12 * mass[..., None] * np.eye(design.width)
+            fit = np.linalg.solve(gram, design.project(weights * target)[..., None])[..., 0]
+        coefficients[..., span] = fit
+        spread = np.sqrt((weights * np.square(target - design.predict(fit))).sum(axis=-1, keepdims=True) / mass)
+        spreads.append(np.maximum(spread, 1e-12 * predictor.unit))
+    for (span, ones), value in zip(others, component.expert.start(spreads), strict=True):
+        coefficients[..., span] = value * ones
+    return coefficients
