@@ -1,0 +1,24 @@
+"""Mixture-of-experts models with formulas and statsmodels results.
+
+The names below are the public interface. Submodules are internal, and may change between releases.
+"""
+
+from moemodels._version import __version__
+from moemodels.errors import FitError, SearchWarning, SeparationWarning
+from moemodels.experts.base import Expert
+from moemodels.gates.tree import TreeGate
+from moemodels.inference.selection import select_n_experts
+from moemodels.model import MixtureOfExperts
+from moemodels.results import MixtureOfExpertsResults
+
+__all__ = [
+    "Expert",
+    "FitError",
+    "MixtureOfExperts",
+    "MixtureOfExpertsResults",
+    "SearchWarning",
+    "SeparationWarning",
+    "TreeGate",
+    "__version__",
+    "select_n_experts",
+]

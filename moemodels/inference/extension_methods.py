@@ -1,0 +1,5 @@
+"""The methods that only trees, mixed effects and lags have."""
+
+
+class ExtensionMethods:
+    pass

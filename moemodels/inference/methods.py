@@ -1,0 +1,5 @@
+"""The methods of a fitted model that interpret and check it."""
+
+
+class InferenceMethods:
+    pass

@@ -1,0 +1,145 @@
+"""Choosing the number of experts."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from moemodels._arguments import one_of, whole_number
+from moemodels._parallel import progress_bar
+from moemodels.errors import FitError, warn
+
+if TYPE_CHECKING:
+    from moemodels.model import MixtureOfExperts
+    from moemodels.results import MixtureOfExpertsResults
+
+CRITERIA = ("aic", "bic", "icl")
+_TIE = 1e-8
+
+
+@dataclass(repr=False)
+class Selection:
+    """The fits that `select_n_experts` compared.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row for each number of experts. `note` says why one could not be fitted, or what ails its fit.
+    best : MixtureOfExpertsResults
+        The fit with the fewest experts among those with the lowest criterion.
+    results : dict
+        Every fit, by its number of experts.
+    criterion : str
+        The column of `table` that decided.
+    """
+
+    table: pd.DataFrame
+    best: "MixtureOfExpertsResults"
+    results: "dict[int, MixtureOfExpertsResults]"
+    criterion: str
+
+    @property
+    def n_experts(self) -> int:
+        """The chosen number of experts."""
+        return self.best.model.n_experts
+
+    def __repr__(self) -> str:
+        return f"{self.table.to_string(float_format='{:.2f}'.format, max_colwidth=40)}\n{self._verdict}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.table.to_html(float_format='{:.2f}'.format)}<p>{self._verdict}</p>"
+
+    @property
+    def _verdict(self) -> str:
+        return f"Chosen by {self.criterion}: n_experts = {self.n_experts}"
+
+
+def select_n_experts(
+    model: "MixtureOfExperts",
+    candidates: Iterable[int] = range(1, 6),
+    criterion: str | Callable[[int, float], float] = "bic",
+    **fit_options: Any,
+) -> Selection:
+    """Fit a model with each number of experts, and choose among them.
+
+    Each fit also starts from the one with an expert fewer, so the likelihood never falls as experts are added.
+
+    Parameters
+    ----------
+    model : MixtureOfExperts
+        Its own `n_experts` is ignored. Of a list of families or formulas, the last is repeated.
+    candidates : iterable of int
+    criterion : {"bic", "aic", "icl"} or callable
+        A callable is a penalty: it takes the number of parameters and of independent units, and its value is
+        added to ``-2 llf``. BIC is ``lambda k, n: k * np.log(n)``.
+    **fit_options
+        Passed to `fit`, except for its starting values.
+    """
+    name = "custom" if callable(criterion) else one_of(str(criterion).lower(), "criterion", CRITERIA)
+    if not isinstance(candidates, Iterable):
+        raise ValueError(f"candidates must be numbers of experts, such as range(1, 6), not {candidates!r}.")
+    sizes = sorted({whole_number(g, "Each of candidates") for g in candidates})
+    if not sizes:
+        raise ValueError("candidates is empty. Give numbers of experts, such as range(1, 6).")
+    results, failures = {}, {}
+    for g, fitted in growing_fits(model, sizes, fit_options):
+        if isinstance(fitted, str):
+            failures[g] = fitted
+        else:
+            results[g] = fitted
+    if not results:
+        raise FitError(f"No candidate could be fitted. With n_experts={sizes[0]}: {failures[sizes[0]]}")
+    table = _table(results, failures)
+    if callable(criterion):
+        n = model._source.summary.total_units
+        table.insert(5, name, pd.Series({g: criterion(len(r.params), n) - 2 * r.llf for g, r in results.items()}))
+    if not np.isfinite(table[name]).any():
+        raise ValueError("The criterion is not finite for any candidate.")
+    best = results[int(table.index[table[name] <= table[name].min() + _TIE][0])]
+    for g, reason in failures.items():
+        warn(f"n_experts={g} could not be fitted. {reason}")
+    best._warn_of_problems()
+    return Selection(table, best, results, name)
+
+
+def growing_fits(
+    model: "MixtureOfExperts", sizes: list[int], fit_options: dict[str, Any]
+) -> "Iterator[tuple[int, MixtureOfExpertsResults | str]]":
+    """Each size with its fit, or with why there is none. Sizes in between are fitted too, as stepping stones."""
+    if any(option.startswith("start_") for option in fit_options):
+        raise ValueError("Starting values belong to one number of experts, so select_n_experts takes none.")
+    model._structure.specification.resized(sizes[-1])
+    options = {**fit_options, "disp": False}
+    smaller, highest = None, -np.inf
+    with progress_bar(fit_options.get("disp"), "Selecting", sizes[-1] - sizes[0] + 1, "model") as bar:
+        for g in range(sizes[0], sizes[-1] + 1):
+            fitted: MixtureOfExpertsResults | str
+            try:
+                resized = model._resized(g)
+            except ValueError as error:
+                resized, fitted, smaller = None, str(error), None
+            if resized is not None:
+                try:
+                    fitted = smaller = resized._fit(smaller=smaller, **options)
+                except FitError as error:
+                    fitted, smaller = str(error), None
+            if smaller is not None and model.priors is None:
+                if smaller.llf < highest - 1e-6:
+                    fitted = "No fit without a collapsed expert matched the likelihood of fewer experts."
+                highest = max(highest, smaller.llf)
+            if g in sizes:
+                yield g, fitted
+            bar.update()
+
+
+def _table(results: "dict[int, MixtureOfExpertsResults]", failures: dict[int, str]) -> pd.DataFrame:
+    rows: dict[int, tuple[Any, ...]] = {
+        g: (len(r.params), r.llf, r.aic, r.bic, r.icl, r.converged, ", ".join(r._record.problems))
+        for g, r in results.items()
+    }
+    rows |= {g: (None, np.nan, np.nan, np.nan, np.nan, False, f"not fitted: {why}") for g, why in failures.items()}
+    columns = ["n_params", "llf", "aic", "bic", "icl", "converged", "note"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).sort_index()
+    return table.astype({"n_params": "Int64"}).rename_axis("n_experts")

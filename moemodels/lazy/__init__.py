@@ -1,0 +1,1 @@
+"""Dask data frames: the same pass over blocks, on partitions."""

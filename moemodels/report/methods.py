@@ -1,0 +1,5 @@
+"""The methods of a fitted model that draw and tabulate it."""
+
+
+class ReportMethods:
+    pass

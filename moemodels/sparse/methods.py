@@ -1,0 +1,5 @@
+"""The penalised fits of a model."""
+
+
+class SparseMethods:
+    pass

@@ -1,0 +1,10 @@
+import os
+
+# Before NumPy loads: test processes run side by side, and BLAS threads would only fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("repeatable", derandomize=True, deadline=None, database=None, max_examples=15)
+settings.load_profile("repeatable")
