@@ -1,0 +1,97 @@
+"""Fitting a model again on other rows or weights, and running many such replicates."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+
+from moemodels._parallel import progress_bar, threads, worker_count
+from moemodels._types import Array
+from moemodels.design.rows import Rows
+from moemodels.likelihood.objective import MemoryObjective
+from moemodels.optimize.ascent import CONVERGED, Limits, Run
+from moemodels.optimize.search import Seeds, Settings, search
+
+T = TypeVar("T")
+SECONDS_WORTH_PROCESSES = 8.0  # of remaining work; starting the workers takes a few
+_SECONDS_A_TASK = 0.5
+
+
+@dataclass(frozen=True)
+class Refit:
+    """`params` and `value` (the objective, with any prior) are NaN unless `status` is "converged"."""
+
+    params: Array
+    value: float
+    status: str
+
+    @classmethod
+    def failed(cls, size: int, status: str) -> "Refit":
+        return cls(np.full(size, np.nan), np.nan, status)
+
+
+def on_rows(objective: MemoryObjective, rows: Rows, unit_weights: Array | None = None) -> MemoryObjective:
+    """The same model, prior and coordinates on other rows."""
+    return MemoryObjective(objective.structure, rows, objective.coordinates.whiteners, objective.prior, unit_weights)
+
+
+def reweighted(objective: MemoryObjective, unit_weights: Array) -> MemoryObjective:
+    """The same rows with each unit's weight multiplied. Units that get none are left out."""
+    present = np.flatnonzero(unit_weights)
+    rows = objective.rows if len(present) == objective.n_units else objective.rows.take_units(present)
+    return on_rows(objective, rows, unit_weights[present].astype(float))
+
+
+def refit(objective: MemoryObjective, start: Array, n_starts: int = 0, rng: np.random.Generator | None = None) -> Refit:
+    """Climb from the parameters `start`, and from `n_starts` fresh starts. Labels are not aligned: see `align`."""
+    settings = Settings(n_starts=n_starts)
+    run = Run("estimate", objective.coordinates.to_theta(start), damping=1e-2)
+    if n_starts:
+        run = search(objective, settings, rng or np.random.default_rng(0), Seeds([run])).best or run
+    else:
+        settings.ascent(objective).climb([run], Limits(settings.maxiter, settings.tol))
+    if run.status != CONVERGED:
+        return Refit.failed(len(start), run.status)
+    return Refit(objective.coordinates.to_params(run.theta), run.value, run.status)
+
+
+def replicate(
+    work: Callable[[np.random.Generator], T],
+    count: int,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    disp: bool | None,
+    description: str,
+) -> list[T]:
+    """`work` for each of `count` independent generators, so that the results do not depend on `n_jobs`.
+
+    Small fits hold the interpreter's lock, so long runs move to processes; `work` must then survive cloudpickle.
+    """
+    seeds, workers = np.random.SeedSequence(rng.integers(2**63, size=2)).spawn(count), worker_count(n_jobs)
+    results: list[T] = []
+    with progress_bar(disp, description, count, " replicates") as bar:
+        began, pace = time.perf_counter(), 0.0
+        with threads(1):
+            while len(results) < count:
+                results.append(work(np.random.default_rng(seeds[len(results)])))
+                bar.update()
+                elapsed = time.perf_counter() - began
+                pace = elapsed / len(results)
+                settled = elapsed >= SECONDS_WORTH_PROCESSES / 20  # the first replicates also pay for caches
+                if workers > 1 and settled and pace * (count - len(results)) > SECONDS_WORTH_PROCESSES:
+                    break
+        if len(results) < count:
+            size = max(1, int(_SECONDS_A_TASK / pace))
+            tasks = [joblib.delayed(_run)(work, seeds[i : i + size]) for i in range(len(results), count, size)]
+            for part in joblib.Parallel(workers, return_as="generator")(tasks):
+                results += part
+                bar.update(len(part))
+    return results
+
+
+def _run(work: Callable[[np.random.Generator], T], seeds: Sequence[Any]) -> list[T]:
+    with threads(1):
+        return [work(np.random.default_rng(seed)) for seed in seeds]
