@@ -1,5 +1,7 @@
 """Small numerical kernels."""
 
+from functools import cache
+
 import numpy as np
 
 from moemodels._types import Array
@@ -36,3 +38,11 @@ def bartlett_outer(scores: Array, lags: int) -> Array:
         cross = scores[lag:].T @ scores[:-lag]
         total += (1 - lag / (lags + 1)) * (cross + cross.T)
     return total
+
+
+@cache
+def keep_temporaries_on_heap() -> None:
+    """glibc maps each large array afresh, and page faults then take a fifth of a pass. Freeing one block raises
+    its threshold to that size (mallopt(3)). The block is never touched, so it costs no memory anywhere.
+    """
+    np.empty(30 * 2**20, dtype=np.uint8)

@@ -9,7 +9,7 @@ import numpy as np
 from moemodels._arguments import listed, one_of, whole_number
 from moemodels._types import Array
 from moemodels.likelihood.objective import Objective
-from moemodels.likelihood.sources import MemorySource, Source
+from moemodels.likelihood.sources import Source
 from moemodels.optimize.curvature import Curvature
 
 _KEYWORDS = {
@@ -90,8 +90,8 @@ class CovarianceRequest:
             return cls("HC0", {})  # which is by group already
         if allowed and keywords.get(allowed[0]) is None:
             raise ValueError(f"cov_type={cov_type!r} needs cov_kwds={{{allowed[0]!r}: ...}}.")
-        if cov_type == "cluster" and isinstance(source, MemorySource):
-            _require_clusters(source.cluster_codes(keywords["groups"]).max() + 1)
+        if cov_type == "cluster":
+            _require_clusters(source.check_clusters(keywords["groups"]))
         if cov_type == "HAC":
             whole_number(keywords["maxlags"], "cov_kwds['maxlags']", 0)
             if source.summary.n_groups is not None or source.summary.nobs != source.summary.n_rows:
@@ -140,11 +140,10 @@ def _meat(
     if request.cov_type == "HC0":
         return outer, "the sandwich (HC0)" + (", by group" if source.summary.n_groups else "")
     if request.cov_type == "cluster":
-        totals = source.cluster_scores(objective, theta, keywords["groups"])
-        count = len(totals)
+        outer, count = source.cluster_outer(objective, theta, keywords["groups"])
         _require_clusters(count)
         correction = count / (count - 1) * (n - 1) / max(n - k, 1) if keywords.get("use_correction", True) else 1
-        return correction * totals.T @ totals, f"the sandwich over {count} clusters"
+        return correction * outer, f"the sandwich over {count} clusters"
     lags = int(keywords["maxlags"])
     meat = objective.bartlett_outer(theta, lags)
     correction = n / max(n - k, 1) if keywords.get("use_correction", False) else 1

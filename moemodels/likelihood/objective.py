@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from moemodels._numerics import bartlett_outer, softmax
+from moemodels._numerics import bartlett_outer, keep_temporaries_on_heap, softmax
 from moemodels._parallel import thread_map
 from moemodels._types import Array
 from moemodels.design.rows import Rows
@@ -37,8 +37,10 @@ class Objective(ABC):
     n_rows: int
     n_units: int
     total_units: float  # the n of BIC: groups, or else nobs
+    largest_sample: float = np.inf  # the most rows that `sample` gives
 
     def __init__(self, structure: Structure, whiteners: Mapping[str, Array], prior: LogPrior | None) -> None:
+        keep_temporaries_on_heap()
         self.structure, self.prior, self.prior_weight = structure, prior, 1.0
         self.coordinates = Coordinates(structure, whiteners)
         self.kernel = Kernel(structure, self.coordinates)

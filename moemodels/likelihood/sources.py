@@ -64,8 +64,12 @@ class Source:
     def objective(self, structure: Structure, prior: LogPrior | None) -> Objective:
         raise self._refusal()
 
-    def cluster_scores(self, objective: Any, theta: Array, clusters: Any) -> Array:
-        """The sum of the scores in each cluster."""
+    def check_clusters(self, clusters: Any) -> int:
+        """Validate them before the fit, and give a lower bound on their number."""
+        raise self._refusal()
+
+    def cluster_outer(self, objective: Any, theta: Array, clusters: Any) -> tuple[Array, int]:
+        """The sum of outer products of the clusters' total scores, and the number of clusters."""
         raise self._refusal()
 
     def covariate_loglike(self, objective: Any, theta: Array) -> float:
@@ -121,8 +125,12 @@ class MemorySource(Source):
         """The cluster of each unit, numbered from 0."""
         return unit_clusters(self.rows, pd.factorize(self.by_row(clusters, "cov_kwds['groups']"))[0])
 
-    def cluster_scores(self, objective: MemoryObjective, theta: Array, clusters: Any) -> Array:
-        return scores_by_cluster(objective.kernel, objective.blocks, theta, self.cluster_codes(clusters))
+    def check_clusters(self, clusters: Any) -> int:
+        return int(self.cluster_codes(clusters).max()) + 1
+
+    def cluster_outer(self, objective: MemoryObjective, theta: Array, clusters: Any) -> tuple[Array, int]:
+        totals = scores_by_cluster(objective.kernel, objective.blocks, theta, self.cluster_codes(clusters))
+        return totals.T @ totals, len(totals)
 
     def covariate_loglike(self, objective: MemoryObjective, theta: Array) -> float:
         return sum(covariate_loglike(objective.kernel, block, theta) for block in objective.blocks)

@@ -66,7 +66,7 @@ def search(objective: Objective, settings: Settings, rng: np.random.Generator, s
         searched = sample.n_rows
         runs = _Rounds(sample, settings, rng, seeds).run()
         finalists = _finish(objective, sample, runs, settings, rng)
-        if finalists or searched >= objective.n_rows or size > 20 * _SAMPLE_ROWS_A_PARAMETER * _SAMPLE_ROWS:
+        if finalists or searched >= objective.n_rows or size >= min(objective.largest_sample, 50 * _SAMPLE_ROWS):
             break
         size *= 8  # an expert too rare for the sample may have rows enough in a larger one
     finalists += [(run, run) for run in seeds.runs if run.usable]
@@ -90,7 +90,7 @@ def _finish(
     objective: Objective, sample: MemoryObjective, runs: list[Run], settings: Settings, rng: np.random.Generator
 ) -> list[tuple[Run, Run]]:
     """Take the leaders to full precision on all rows. Each comes back beside the run that it continues."""
-    if sample is objective:
+    if sample.n_rows == objective.n_rows:
         ascent = settings.ascent(objective)
         while leaders := distinct_leaders(runs, 1):  # a leader may yet collapse; then the next one is tried
             remaining = settings.maxiter - leaders[0].iterations
@@ -105,7 +105,7 @@ def _finish(
         # A rival far behind on this sample, by more than sampling could explain, stays behind on the next.
         lead = max(end.value for _, end in pairs)
         pairs = [(origin, end) for origin, end in pairs if lead - end.value < np.sqrt(rows)]
-        rows = rows * 10 if rows * 40 <= objective.n_rows else objective.n_rows
+        rows = rows * 10 if rows * 10 <= min(objective.n_rows / 4, objective.largest_sample) else objective.n_rows
         last = rows >= objective.n_rows
         stage = objective if last else objective.sample(rows, rng)
         moved = [Run(end.kind, end.theta, damping=1e-3) for _, end in pairs]
