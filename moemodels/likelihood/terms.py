@@ -1,5 +1,8 @@
 """One component on one block: from derivatives by predictor to derivatives by coefficient."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from moemodels._numerics import IMPOSSIBLE
@@ -31,6 +34,11 @@ class Terms:
         self.shape = coefficients.shape
         y, outside = block.outcomes(component, structure)
         self.log_density = self._evaluate(y, outside, differentiate)
+
+    @staticmethod
+    def start(expert: Expert, spread: Sequence[Array], block: Block) -> list[Any]:
+        """Starting values of the predictors beside the regression; see `Expert.start`."""
+        return expert.start(spread)
 
     def _evaluate(self, y: Array, outside: Array | None, differentiate: bool) -> Array:
         expert, eta = self.expert, self.eta
@@ -96,4 +104,8 @@ class Terms:
 
 
 def terms_for(expert: Expert) -> type[Terms]:
-    return Terms
+    if expert.random_formula is None:
+        return Terms
+    from moemodels.likelihood.random_effects import MixedTerms  # which builds on this module
+
+    return MixedTerms
