@@ -127,6 +127,12 @@ class MixedGaussian(Expert):
     def fewest_rows(self, n_coefficients: int) -> float:
         return n_coefficients + len(self.parameters)
 
+    def nested(self) -> list[tuple[Expert, dict[str, float]]]:
+        if not self.effects:
+            return []
+        negligible = np.log(self.unit) - 35
+        return [(Gaussian(), {name: negligible if name.startswith("log_") else 0.0 for name in self.parameters[1:]})]
+
     # These describe one row of a new group, and take the two arguments that `marginal` gives.
 
     def logpdf(self, y: Any, *eta: Any) -> Any:
