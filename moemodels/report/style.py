@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from moemodels.errors import import_optional
 
-# The palette of Okabe and Ito (2008), its palest colours last. Grey stands in for black, which marks the mixture.
+# The Okabe-Ito palette, its palest colours last. Grey stands in for black, which marks the mixture.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#D9C92B")
+# Classes of a response are not experts, so they have other colours: from the "muted" scheme of Paul Tol.
+_CLASSES = ("#332288", "#999933", "#CC6677", "#44AA99", "#882255", "#88CCEE", "#117733", "#DDCC77", "#AA4499")
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = ("o", "^", "s", "D", "v", "P", "X")
 _HATCHES = ("", "///", "...", "xxx")
@@ -20,6 +24,10 @@ def colour(z: int) -> str:
     `line`, `marker` and `hatch` tell those apart.
     """
     return _PALETTE[z % len(_PALETTE)]
+
+
+def class_colour(c: int) -> str:
+    return _CLASSES[c % len(_CLASSES)]
 
 
 def line(z: int) -> dict[str, Any]:
@@ -71,11 +79,11 @@ def panels(count: int, columns: int = 2, width: float = 5.2, height: float = 3.6
     return figure, grid
 
 
-def legend(ax: Any, entries: list[tuple[Any, Any]], title: Any = None) -> None:
+def legend(ax: Any, entries: list[tuple[Any, Any]], title: Any = None, outside: bool = False) -> None:
     """A legend of artists and their labels. A long one goes beside the axes, where it hides nothing."""
     if not entries:
         return
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(entries) > 5 else {"loc": "best"}
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside or len(entries) > 6 else {"loc": "best"}
     box = ax.legend(
         [artist for artist, _ in entries],
         ["?"] * len(entries),
@@ -84,9 +92,50 @@ def legend(ax: Any, entries: list[tuple[Any, Any]], title: Any = None) -> None:
         title_fontsize="small",
         ncols=-(-len(entries) // 14),
         framealpha=0.85,
-        edgecolor="none",
+        edgecolor="0.85",
         **place,
     )
     # Set afterwards, since matplotlib before 3.10 drops labels that start with an underscore.
     for drawn, (_, label) in zip(box.get_texts(), entries):
         drawn.set_text(text(label))
+
+
+def expert_key(z: int, points: bool = True) -> tuple[Any, str]:
+    """The entry of a legend for expert z's curve, and its points."""
+    lines = import_optional("matplotlib.lines", "plot")
+    return lines.Line2D([], [], marker=marker(z) if points else "", markersize=5, **line(z)), f"expert {z}"
+
+
+def short(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def name_ticks(axis: Any, labels: Any, positions: Any = None) -> None:
+    """Put names at positions, by default 0, 1, 2, ...; along the bottom, thinned or tilted until they fit."""
+    names = [text(short(label)) for label in labels]
+    positions = list(range(len(names)) if positions is None else positions)
+    if axis.axis_name == "y":
+        axis.set_ticks(positions, names)
+        return
+    step = -(-len(names) // 25)
+    crowded = len(names[::step]) * max(map(len, names)) > 48
+    tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(positions[::step], names[::step], **tilt)
+
+
+def curve(ax: Any, x: Any, y: Any, separate: bool, **keywords: Any) -> Any:
+    """A line or, over `separate` levels 0, 1, 2, ..., a dash across each."""
+    if separate:
+        x, y = _dashes(x, 0.4), _dashes(y, 0)
+    return ax.plot(x, y, **keywords)[0]
+
+
+def band(ax: Any, x: Any, low: Any, high: Any, separate: bool, **keywords: Any) -> Any:
+    """The area between two such curves. It has gaps where a limit is missing."""
+    if separate:
+        x, low, high = _dashes(x, 0.4), _dashes(low, 0), _dashes(high, 0)
+    return ax.fill_between(x, low, high, linewidth=0, **keywords)
+
+
+def _dashes(values: Any, reach: float) -> Any:
+    return (np.asarray(values)[:, None] + [-reach, reach, np.nan]).ravel()

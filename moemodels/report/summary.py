@@ -5,9 +5,8 @@ from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from moemodels.inference.natural import natural_table
+from moemodels.report.estimates import tidy
 from moemodels.report.tables import Report, Table, number
 
 if TYPE_CHECKING:
@@ -49,24 +48,18 @@ def _header(res: "MixtureOfExpertsResults", yname: str | None) -> Table:
 def _blocks(res: "MixtureOfExpertsResults", alpha: float) -> Iterator[Table]:
     structure, letter = res.model._structure, "t" if res.use_t else "z"
     header = ("", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-    natural = natural_table(structure, res._record.params, res._record.covariance, alpha)
-    tests = pd.concat([res.tvalues, res.pvalues, res.conf_int(alpha)], axis=1)
-    label_of = dict(zip(structure.full_names, structure.labels))
     lines: dict[str, list[tuple[str, ...]]] = {}
-    for (owner, name), (estimate, error, lower, upper) in zip(natural.index, natural.to_numpy()):
-        own = label_of.get(f"{owner}:{name}")
-        label = own or label_of.get(f"{owner}:log_{name}")
-        shown = name if owner.startswith("expert") else f"{owner}:{name}"
-        if label is not None and label not in tests.index:
-            cells: tuple[str, ...] = (f"{shown} (fixed)", number(estimate), *[""] * 5)
-        else:
-            test = ("", "")
-            if own is not None:
-                statistic, p, lower, upper = tests.loc[own]
-                test = ("-", "-") if np.isnan(statistic) else (f"{statistic:.3f}", f"{p:.3f}")
-            shown += " (shared)" if label and label.startswith("shared:") else ""
-            cells = (shown, number(estimate), number(error), *test, number(lower), number(upper))
-        lines.setdefault(owner if owner.startswith("expert") else "gate", []).append(cells)
+    for row in tidy(res, alpha).itertuples():
+        block = row.part if row.part.startswith("expert") else "gate"
+        shown = row.term if block == row.part else f"{row.part}:{row.term}"
+        shown += f" ({row.status})" if row.status in ("shared", "fixed") else ""
+        cells: tuple[str, ...] = ("",) * 5
+        if row.status != "fixed":
+            test = (f"{row.statistic:.3f}", f"{row.p_value:.3f}")
+            if np.isnan(row.statistic):
+                test = ("-", "-") if np.isnan(row.std_err) else ("", "")
+            cells = (number(row.std_err), *test, number(row.lower), number(row.upper))
+        lines.setdefault(block, []).append((shown, number(row.estimate), *cells))
     for z, expert in enumerate(structure.experts):
         own_lines = lines.get(f"expert{z}", [])
         yield Table(

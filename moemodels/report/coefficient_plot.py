@@ -1,0 +1,61 @@
+"""Coefficients with their intervals, the experts side by side."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moemodels._arguments import listed, one_of
+from moemodels.report import style
+from moemodels.report.estimates import gate_is_by_expert, tidy
+
+
+def default_terms(res: Any, which: str) -> list[str]:
+    """The slopes. Intercepts and scales are in other units, so they are drawn only if there is nothing else."""
+    structure, table = res.model._structure, _rows(tidy(res, 0.05), which)
+    slopes = {
+        name
+        for slot in structure.slots
+        if slot.predictor.role == "mean" and slot.owner.startswith("gate") == (which == "gate")
+        for name, column in zip(slot.names, structure.columns[slot.design].names)
+        if column not in ("Intercept", "const")
+    }
+    names = list(dict.fromkeys(table["term"]))
+    return [name for name in names if name in slopes] or names
+
+
+def _rows(table: pd.DataFrame, which: str) -> pd.DataFrame:
+    return table[table["part"].str.startswith("gate") == (which == "gate")]
+
+
+def plot_coefficients(res: Any, terms: Any, which: str, alpha: float, ax: Any) -> Any:
+    table = _rows(tidy(res, alpha), one_of(which, "which", ("experts", "gate")))
+    if table.empty:
+        raise ValueError(f"which={which!r} has no coefficients in this model.")
+    terms = default_terms(res, which) if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    known = list(dict.fromkeys(table["term"]))
+    if not terms or set(terms) - set(known):
+        raise ValueError(f"terms must be among {listed(known, 20)}, not {listed(set(terms) - set(known)) or 'none'}.")
+    terms, table = list(dict.fromkeys(terms)), table[table["term"].isin(terms)]
+    parts = list(dict.fromkeys(table["part"]))
+    by_expert = which == "experts" or gate_is_by_expert(res.model._structure)
+    figure, ax = style.axes(ax, height=float(np.clip(1.2 + len(terms) * (0.2 + 0.08 * len(parts)), 3, 40)))
+    ax.axvline(0, color=style.MUTED, linewidth=0.8)
+    entries, loose = [], False
+    for k, part in enumerate(parts):
+        own = table[table["part"] == part]
+        z = int(part.removeprefix("expert").removeprefix("gate")) if by_expert else k
+        look = {"color": style.colour(z) if by_expert else style.class_colour(k), "marker": style.marker(z)}
+        height = pd.Index(terms).get_indexer(own["term"]) + (k - (len(parts) - 1) / 2) * min(0.2, 0.75 / len(parts))
+        bounded = own["std_err"].notna().to_numpy()
+        ax.hlines(height[bounded], own["lower"][bounded], own["upper"][bounded], color=look["color"])
+        (dots,) = ax.plot(own["estimate"][bounded], height[bounded], linestyle="", markersize=5, **look)
+        ax.plot(own["estimate"][~bounded], height[~bounded], linestyle="", markerfacecolor="white", **look)
+        entries.append((dots, f"expert {z}" if by_expert else part))
+        loose = loose or not bounded.all()
+    if loose:
+        entries.append((ax.plot([], [], "o", color=style.INK, markerfacecolor="white")[0], "no standard error"))
+    style.name_ticks(ax.yaxis, terms)
+    ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=f"estimate and {100 * (1 - alpha):g}% interval")
+    style.legend(ax, entries, outside=True)
+    return figure

@@ -1,0 +1,138 @@
+"""The estimates as a tidy frame, and with the experts side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moemodels._arguments import fraction, listed, one_of, whole_number
+from moemodels.inference.natural import natural_table
+from moemodels.inference.predictor import expert_names
+from moemodels.likelihood.structure import Structure
+from moemodels.report.tables import Report, Table, number
+
+_STARS = (0.1, 0.05, 0.01)  # as in statsmodels' summary_col
+
+
+def tidy(res: Any, alpha: float) -> pd.DataFrame:
+    structure = res.model._structure
+    natural = natural_table(structure, res._record.params, res._record.covariance, fraction(alpha, "alpha"))
+    tests = dict(zip(res.params.index, np.column_stack([res.tvalues, res.pvalues, res.conf_int(alpha)])))
+    label_of = dict(zip(structure.full_names, structure.labels))
+    rows = []
+    for (part, term), (estimate, error, *limits) in zip(natural.index, natural.to_numpy()):
+        own = label_of.get(f"{part}:{term}")
+        label = own or label_of.get(f"{part}:log_{term}")
+        status, inference = "free", [error, np.nan, np.nan, *limits]
+        if label is not None and label not in tests:
+            status, inference = "fixed", [np.nan] * 5
+        elif own is not None:
+            inference[1:] = tests[own]
+        if status == "free" and (label or "").startswith("shared:"):
+            status = "shared"
+        rows.append((part, term, estimate, *inference, status))
+    columns = ["part", "term", "estimate", "std_err", "statistic", "p_value", "lower", "upper", "status"]
+    table = pd.DataFrame(rows, columns=columns)
+    place = {name: z for z, name in enumerate(expert_names(structure))}
+    order = np.argsort([place.get(part, len(place)) for part in table["part"]], kind="stable")
+    return table.iloc[order].reset_index(drop=True)
+
+
+def gate_is_by_expert(structure: Structure) -> bool:
+    """Whether "gate2" belongs to expert 2, rather than to a branch of a tree."""
+    return not structure.gate.outline(np.full(structure.n_experts, 1 / structure.n_experts))
+
+
+def expert_table(
+    res: Any, below: str | None, stars: bool, decimals: int, gate: bool, labels: Mapping[str, str] | None, alpha: float
+) -> Report:
+    if below is not None:
+        one_of(below, "below (unless it is None)", ("std_err", "interval"))
+    whole_number(decimals, "decimals")
+    structure, table = res.model._structure, tidy(res, alpha)
+    experts, names = expert_names(structure), dict(labels or {})
+    known = list(dict.fromkeys([*table["term"], *experts]))
+    if unknown := set(names) - set(known):
+        raise ValueError(f"labels names {listed(unknown)}, but the table has {listed(known, 20)}.")
+    names = {name: str(names.get(name, name)) for name in known} | {
+        name: str(names.get(name, f"Expert {z}")) for z, name in enumerate(experts)
+    }
+    table = table if gate else table[table["part"].isin(experts)]
+    gates = table[~table["part"].isin(experts)]
+
+    def section(own: pd.DataFrame, parts: Sequence[str]) -> list[list[str]]:
+        cells = {(row.term, row.part): _cells(row, below, stars, decimals) for row in own.itertuples()}
+        lines = []
+        for term in _merged_terms(own):
+            first, second = zip(*(cells.get((term, part), ("", "")) for part in parts))
+            lines += [[names[term], *first], *[["", *second]] * any(second)]
+        return lines
+
+    sections, trees = [section(table[table["part"].isin(experts)], experts)], []
+    if len(gates) and gate_is_by_expert(structure):
+        parts = [f"gate{z}" for z in range(len(experts))]
+        heading = ["Gate", *("" if part in set(gates["part"]) else "reference" for part in parts)]
+        sections.append([heading, *section(gates, parts)])
+    elif len(gates):
+        parts = list(dict.fromkeys(gates["part"]))
+        trees = [Table(f"Gate: {structure.gate.description}", ["", *parts], section(gates, parts), hanging=True)]
+    families = [expert.title for expert in structure.experts]
+    sections.append([["Share", *(f"{share:.{decimals}f}" for share in res.shares)]])
+    sections[-1] += [["Family", *families]] * (len(set(families)) > 1)
+    rules = tuple(np.cumsum([0, *map(len, sections[:-1])]).tolist())
+    rows = [line for lines in sections for line in lines]
+    main = Table("", ["", *(names[name] for name in experts)], rows, rules=rules, hanging=True)
+    return Report("", [main, *trees], _notes(res, table, below, stars, alpha))
+
+
+def _merged_terms(table: pd.DataFrame) -> list[str]:
+    """Every term once, each part's in its own order: one that only a later part has goes before its successor."""
+    merged: list[str] = []
+    for _, own in table.groupby("part", sort=False):
+        place = len(merged)
+        for term in reversed(list(own["term"])):
+            if term in merged:
+                place = merged.index(term)
+            else:
+                merged.insert(place, term)
+    return merged
+
+
+def _cells(row: Any, below: str | None, stars: bool, decimals: int) -> tuple[str, str]:
+    def figure(value: float) -> str:
+        return number(value, decimals, digits=1)
+
+    estimate = figure(row.estimate) + "*" * (stars * sum(row.p_value < level for level in _STARS))
+    if row.status == "fixed":
+        return estimate, "fixed"
+    if np.isnan(row.std_err):
+        return estimate, "n.d."
+    beneath = {"std_err": f"({figure(row.std_err)})", "interval": f"[{figure(row.lower)}, {figure(row.upper)}]"}
+    return estimate, beneath.get(below or "", "")
+
+
+def _notes(res: Any, table: pd.DataFrame, below: str | None, stars: bool, alpha: float) -> list[str]:
+    data, record = res.model._source.summary, res._record
+    groups = f" in {data.n_groups} groups" if data.n_groups else ""
+    joint = "joint " * res.model._structure.gate.joint
+    notes = [
+        f"Response: {res.model.endog_names}. N = {data.nobs:.12g}{groups}, {joint}log-likelihood = {res.llf:.2f}, "
+        f"BIC = {res.bic:.2f}."
+    ]
+    if res.model.priors is not None:
+        notes.append("Estimates are posterior modes.")
+    if below is not None:
+        what = (
+            "In parentheses: standard errors"
+            if below == "std_err"
+            else f"In brackets: {100 - 100 * alpha:g}% intervals"
+        )
+        notes.append(f"{what}, from {record.covariance.description}.")
+    if len(shared := table["term"][table["status"] == "shared"].unique()):
+        notes.append(f"Common to the experts: {', '.join(shared)}.")
+    if (table["std_err"].isna() & (table["status"] != "fixed")).any():
+        notes.append("n.d.: not determined by the data.")
+    if stars:
+        notes.append(", ".join(f"{'*' * (k + 1)} p < {level}" for k, level in enumerate(_STARS)) + ".")
+    return [" ".join(notes), *([] if res.converged else ["Warning: the fit did not converge."])]
