@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import joblib
 import numpy as np
+from joblib.externals import loky
 
 from moemodels._parallel import progress_bar, threads, worker_count
 from moemodels._types import Array
@@ -85,10 +85,15 @@ def replicate(
                     break
         if len(results) < count:
             size = max(1, int(_SECONDS_A_TASK / pace))
-            tasks = [joblib.delayed(_run)(work, seeds[i : i + size]) for i in range(len(results), count, size)]
-            for part in joblib.Parallel(workers, return_as="generator")(tasks):
-                results += part
-                bar.update(len(part))
+            batches = [seeds[first : first + size] for first in range(len(results), count, size)]
+            # A pool of our own, since joblib's shared one would outlive the call.
+            pool = loky.ProcessPoolExecutor(min(workers, len(batches)))
+            try:
+                for task in [pool.submit(_run, work, batch) for batch in batches]:
+                    results += task.result()
+                    bar.update(len(task.result()))
+            finally:
+                pool.shutdown(kill_workers=len(results) < count)
     return results
 
 

@@ -1,0 +1,162 @@
+"""The bootstrap distribution of the estimates."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from moemodels._arguments import fraction, listed, one_of
+from moemodels._types import Array
+from moemodels.design.whitening import triangular_factors
+from moemodels.errors import FitError, SeparationWarning, warn
+from moemodels.inference.alignment import align
+from moemodels.inference.refit import Refit, refit, replicate
+from moemodels.inference.resampling import Sampler, by_cases, by_clusters, from_model, unit_codes
+from moemodels.likelihood.objective import MemoryObjective
+from moemodels.optimize.ascent import CONVERGED
+
+if TYPE_CHECKING:
+    from moemodels.report.tables import Report
+    from moemodels.results import MixtureOfExpertsResults
+
+
+class BootstrapResults:
+    """Estimates on resampled data, with their experts in the order of the fit.
+
+    It also unpacks as statsmodels' does: ``mean, std, draws = res.bootstrap()``.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates on the original data.
+    draws : DataFrame
+        The replicates that converged, by parameters.
+    status : Series
+        What became of every replicate.
+    method : str
+    """
+
+    def __init__(self, params: pd.Series, draws: pd.DataFrame, status: pd.Series, method: str, lost: Array) -> None:
+        self.params, self.draws, self.status, self.method = params, draws, status, method
+        self._determined = np.where(lost, np.nan, 1.0)
+
+    @property
+    def n_failed(self) -> int:
+        return len(self.status) - len(self.draws)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the draws; NaN for parameters that the data do not determine."""
+        return self.draws.std() * self._determined
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the draws, which the results' tests accept as `cov_p`."""
+        return self.draws.cov() * np.outer(self._determined, self._determined)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals, with the lower limits in column 0 and the upper ones in column 1."""
+        tail = fraction(alpha, "alpha") / 2
+        limits = np.quantile(self.draws, [tail, 1 - tail], axis=0, method="weibull")  # the (B + 1) p-th of B draws
+        return pd.DataFrame((limits * self._determined).T, self.params.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`estimate`, `bias`, `std_err`, and the percentile limits `lower` and `upper`."""
+        bias, limits = (self.draws.mean() - self.params) * self._determined, self.conf_int(alpha)
+        return pd.DataFrame(
+            {"estimate": self.params, "bias": bias, "std_err": self.bse, "lower": limits[0], "upper": limits[1]}
+        )
+
+    def summary(self, alpha: float = 0.05) -> "Report":
+        """The table as text, HTML or LaTeX."""
+        from moemodels.report.tables import Report, Table, number
+
+        rows = [[name, *map(number, values)] for name, *values in self.summary_frame(alpha).itertuples()]
+        header = ["", "coef", "bias", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        note = f"Percentile intervals from {len(self.draws)} replicates; {self.n_failed} failed."
+        return Report(f"Bootstrap ({self.method})", [Table("", header, rows)], [note])
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.draws.mean(), self.bse, self.draws))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def bootstrap(
+    res: "MixtureOfExpertsResults", nrep: int, method: str | None, groups: Any, n_starts: int, **running: Any
+) -> BootstrapResults:
+    """`running` holds rng, n_jobs and disp."""
+    objective, estimate = res.model._in_memory(), res._record.params
+    method, draw = _sampler(res, method, groups)
+
+    def work(rng: np.random.Generator) -> Refit:
+        sample = draw(rng)
+        if sample.n_rows < objective.n_rows and _lost_a_column(sample):
+            return Refit.failed(len(estimate), "collinear")
+        return refit(sample, estimate, n_starts, rng)
+
+    fits = replicate(work, nrep, description="Bootstrap", **running)
+    status = pd.Series([fit.status for fit in fits], name="status").rename_axis("replicate")
+    report_failures(status.tolist())
+    draws = align(objective, np.array([fit.params for fit in fits]), estimate)
+    table = pd.DataFrame(draws, status.index, res.params.index)[status == CONVERGED]
+    lost = res._record.covariance.undetermined()
+    if lost.any():
+        warn(
+            f"The data do not determine {listed(res.params.index[lost])}, whose draws only show where the optimizer "
+            "stopped. They get no errors or intervals; priors='weak' makes them finite.",
+            SeparationWarning,
+        )
+    return BootstrapResults(res.params.copy(), table, status, method, lost)
+
+
+def _sampler(res: "MixtureOfExpertsResults", method: str | None, groups: Any) -> tuple[str, Sampler]:
+    objective, source = res.model._in_memory(), res.model._source
+    grouped = groups is not None or objective.rows.groups is not None
+    if method is None and groups is None and res.cov_type in ("cluster", "HAC"):
+        raise ValueError(
+            f"The fit has cov_type={res.cov_type!r}, so its rows are not independent. Pass the clusters, or blocks "
+            "of time, as groups=; or name a method."
+        )
+    default = "groups" if grouped else "cases"
+    method = one_of(default if method is None else method, "method", ("cases", "groups", "parametric"))
+    if groups is not None and method != "groups":
+        raise ValueError(f"groups applies to method='groups', not to {method!r}.")
+    if method == "parametric":
+        return method, from_model(objective, res._record.params)
+    if method == "cases" and grouped:
+        raise ValueError("The model has groups, whose rows are not independent. Use method='groups'.")
+    if method == "groups" and not grouped:
+        raise ValueError("method='groups' needs the groups to draw, and the model has none. Pass groups=.")
+    if method == "cases":
+        return method, by_cases(objective)
+    codes = np.arange(objective.n_units) if groups is None else unit_codes(source, groups, "groups")
+    return method, by_clusters(objective, codes)
+
+
+def _lost_a_column(sample: MemoryObjective) -> bool:
+    """Whether a design lost its rank, as when a rare level is not drawn: its coefficient would never move."""
+    if sample.prior is not None:
+        return False
+    for key, (factor, _) in triangular_factors(sample.rows).items():
+        whitened = linalg.solve_triangular(sample.coordinates.whiteners[key], factor.T, trans="T")
+        if np.linalg.matrix_rank(whitened, 1e-7 * np.abs(whitened).max()) < len(whitened):
+            return True
+    return False
+
+
+def report_failures(statuses: list[str]) -> None:
+    failed = pd.Series([status for status in statuses if status != CONVERGED], dtype=object).value_counts()
+    if len(failed):
+        reasons = ", ".join(f"{count} {status}" for status, count in failed.items())
+        text = f"{failed.sum()} of {len(statuses)} replicates failed ({reasons})"
+        remedy = "Fewer experts, merged rare levels or priors='weak' make refits more stable."
+        if len(statuses) - failed.sum() < 2:
+            raise FitError(f"{text}. {remedy}")
+        warn(f"{text} and are left out. {remedy}", ConvergenceWarning)

@@ -1,0 +1,130 @@
+"""Tests whose null distribution comes from a parametric bootstrap, since the chi-square one does not hold."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from moemodels._parallel import threads
+from moemodels._types import Array
+from moemodels.errors import FitError, SearchWarning, warn
+from moemodels.inference.bootstrap import report_failures
+from moemodels.inference.refit import refit, replicate
+from moemodels.inference.resampling import from_model
+from moemodels.likelihood.kernel import Order
+from moemodels.likelihood.objective import MemoryObjective
+from moemodels.optimize.ascent import CONVERGED, FAILED, Run
+from moemodels.optimize.fit import Optimum, curvature_at, duplicated, maximise
+from moemodels.optimize.search import SAME_OPTIMUM, Seeds, Settings
+
+if TYPE_CHECKING:
+    from moemodels.results import MixtureOfExpertsResults
+
+_TIE = 1e-6
+_LEAST_RATIO = 1e-12  # of the two informations; it is 0 where there are fewer units than parameters
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapTest:
+    """A statistic beside its values on data simulated under the null hypothesis.
+
+    Attributes
+    ----------
+    statistic : float
+    null_distribution : ndarray
+        The statistic in each replicate that could be fitted.
+    n_failed : int
+    description : str
+    """
+
+    statistic: float
+    null_distribution: Array
+    n_failed: int
+    description: str
+
+    @property
+    def pvalue(self) -> float:
+        """The share of the replicates, and the data, whose statistic is at least the observed one."""
+        return float((1 + (self.null_distribution >= self.statistic - _TIE).sum()) / (1 + len(self.null_distribution)))
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.description}: statistic = {self.statistic:.4g}, p = {self.pvalue:.4g} "
+            f"({len(self.null_distribution)} replicates, {self.n_failed} failed)"
+        )
+
+
+def _calibrated(
+    observed: float, work: Callable[[Any], tuple[float, str]], nrep: int, description: str, running: dict[str, Any]
+) -> BootstrapTest:
+    outcomes = replicate(work, nrep, description="Simulating the null", **running)
+    report_failures([status for _, status in outcomes])
+    values = np.array([value for value, status in outcomes if status == CONVERGED])
+    return BootstrapTest(observed, values, nrep - len(values), description)
+
+
+def _require_independent_units(res: "MixtureOfExpertsResults") -> None:
+    if res.cov_type in ("cluster", "HAC"):
+        raise ValueError(
+            f"The test simulates independent rows, but the fit has cov_type={res.cov_type!r}. Model the dependence "
+            "(groups=, or lags), and fit with the default cov_type."
+        )
+
+
+def likelihood_ratio_test(res: "MixtureOfExpertsResults", nrep: int, n_starts: int, **running: Any) -> BootstrapTest:
+    """The data and every replicate get the same search, so a maximum that it misses costs power, not size."""
+    _require_independent_units(res)
+    objective, g, settings = res.model._in_memory(), res.model.n_experts, Settings(n_starts=n_starts)
+    from_model(objective, res._record.params)  # to refuse before any work
+    larger = res.model._resized(g + 1)
+    structure, prior = larger._structure, larger._prior
+
+    def fit_both(sample: MemoryObjective, start: Array, rng: np.random.Generator) -> tuple[Optimum, float]:
+        null = maximise(sample, settings, rng, Seeds([Run("estimate", sample.coordinates.to_theta(start))]))
+        grown = sample.for_structure(structure, prior)
+        twin = Run("duplicate", duplicated(sample, null.theta, null.sums.share[0], grown))
+        best = maximise(grown, settings, rng, Seeds([twin], smaller=(sample, null.theta)))
+        return null, max(2 * float(best.sums.value[0] - null.sums.value[0]), 0.0)
+
+    with threads(running["n_jobs"]):
+        null, observed = fit_both(objective, res._record.params, running["rng"])
+    if null.run.value > res.llf + res._record.log_prior + SAME_OPTIMUM:
+        warn(f"The test found, and uses, a better fit with n_experts={g} than this one. Search more.", SearchWarning)
+    params = objective.coordinates.to_params(null.theta)
+    draw = from_model(objective, params)
+
+    def work(rng: np.random.Generator) -> tuple[float, str]:
+        try:
+            return fit_both(draw(rng), params, rng)[1], CONVERGED
+        except FitError:
+            return np.nan, FAILED
+
+    return _calibrated(observed, work, nrep, f"Likelihood ratio of {g + 1} experts against {g}", running)
+
+
+def information_gap(objective: MemoryObjective, params: Array) -> float:
+    """How far the outer product of the scores is from the information, whatever the parameters' units.
+
+    It is the sum of squared logs of their ratio's eigenvalues, over the directions that the data determine.
+    """
+    theta = objective.coordinates.to_theta(params)
+    sums = objective.evaluate(theta[None], Order.OUTER)
+    shape = curvature_at(objective, theta, sums)
+    basis = shape.vectors[:, ~shape.flat] / np.sqrt(shape.values[~shape.flat])
+    ratios = np.maximum(np.linalg.eigvalsh(basis.T @ sums.outer[0] @ basis), _LEAST_RATIO)
+    return float(objective.total_units * np.square(np.log(ratios)).sum())
+
+
+def information_matrix_test(res: "MixtureOfExpertsResults", nrep: int, **running: Any) -> BootstrapTest:
+    _require_independent_units(res)
+    if not res.converged:
+        raise ValueError("The information-matrix test needs a fit that converged to a maximum.")
+    objective, params = res.model._in_memory(), res._record.params
+    draw = from_model(objective, params)
+
+    def work(rng: np.random.Generator) -> tuple[float, str]:
+        fit = refit(sample := draw(rng), params)
+        return information_gap(sample, fit.params) if fit.status == CONVERGED else np.nan, fit.status
+
+    return _calibrated(information_gap(objective, params), work, nrep, "Information-matrix test", running)

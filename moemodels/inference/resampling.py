@@ -1,0 +1,76 @@
+"""Ways to draw a data set like the fitted one. Each gives a function from a generator to an objective."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moemodels._types import Array
+from moemodels.design.rows import Rows
+from moemodels.inference.mixture import Mixture
+from moemodels.inference.refit import on_rows, reweighted
+from moemodels.likelihood.objective import MemoryObjective
+from moemodels.likelihood.sources import MemorySource, unit_clusters
+
+Sampler = Callable[[np.random.Generator], MemoryObjective]
+_MOST_SIMULATED_ROWS = 20_000_000
+
+
+def whole_weights(rows: Rows, purpose: str) -> Array:
+    """How many observations each row stands for."""
+    if rows.weights is not None and (rows.weights % 1).any():
+        raise ValueError(f"{purpose} treats freq_weights as counts of rows, so they must be whole numbers.")
+    return np.ones(len(rows), dtype=np.int64) if rows.weights is None else rows.weights.astype(np.int64)
+
+
+def unit_codes(source: Any, labels: Any, name: str) -> Array:
+    """The user's label of each unit, numbered from 0. `labels` is a column name or one value a row."""
+    assert isinstance(source, MemorySource)
+    codes = pd.factorize(source.by_row(labels, name))[0]
+    try:
+        return unit_clusters(source.rows, codes)
+    except ValueError:
+        raise ValueError(f"{name} splits some of the model's groups. Each must have a single label.") from None
+
+
+def by_cases(objective: MemoryObjective) -> Sampler:
+    counts = whole_weights(objective.rows, "The bootstrap")
+    return lambda rng: reweighted(objective, rng.multinomial(counts.sum(), counts / counts.sum()) / counts)
+
+
+def by_clusters(objective: MemoryObjective, codes: Array) -> Sampler:
+    """`codes` numbers the cluster of each unit."""
+    count = codes.max() + 1
+    if count < 2:
+        raise ValueError("groups must define at least 2 groups.")
+    return lambda rng: reweighted(objective, np.bincount(rng.integers(count, size=count), minlength=count)[codes])
+
+
+def from_model(objective: MemoryObjective, params: Array) -> Sampler:
+    """New responses at the same covariates, offsets and trials."""
+    structure, rows = objective.structure, objective.rows
+    if structure.gate.joint:
+        raise ValueError(
+            "A parametric bootstrap holds the covariates fixed, but this gate models them. Use "
+            "bootstrap(method='cases'), BIC for the number of experts, or a softmax gate."
+        )
+    for expert in structure.experts:
+        if not expert.replicable:
+            raise ValueError(
+                f"A parametric bootstrap needs new responses, but {expert.title} experts do not say how these were "
+                "censored. Use bootstrap(method='cases'), and BIC for the number of experts."
+            )
+    if rows.weights is not None:
+        counts = whole_weights(rows, "A parametric bootstrap")
+        if counts.sum() > max(_MOST_SIMULATED_ROWS, len(rows)):
+            raise ValueError(f"freq_weights total {counts.sum()} rows, too many to simulate. Use method='cases'.")
+        rows = replace(rows.take(np.repeat(np.arange(len(rows)), counts)), weights=None)
+    mixture = Mixture(structure, params, rows, structure.experts[0].trials_in(np.asarray(rows.response)))
+
+    def draw(rng: np.random.Generator) -> MemoryObjective:
+        response = mixture.experts[0].as_response(mixture.rvs(rng)[..., 0, :])
+        return on_rows(objective, replace(rows, response=np.asarray(response, dtype=float)))
+
+    return draw
