@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from moemodels._arguments import one_of, whole_number
+from moemodels._arguments import generator, one_of, whole_number
 from moemodels._parallel import progress_bar
 from moemodels.errors import FitError, warn
+from moemodels.inference.cross_validation import Fold, held_out_loglike, split
+from moemodels.inference.slope import require_enough_candidates, slope_criterion
 
 if TYPE_CHECKING:
     from moemodels.model import MixtureOfExperts
     from moemodels.results import MixtureOfExpertsResults
 
-CRITERIA = ("aic", "bic", "icl")
+CRITERIA = ("aic", "bic", "icl", "cv", "slope")
 _TIE = 1e-8
 
 
@@ -45,6 +47,12 @@ class Selection:
         """The chosen number of experts."""
         return self.best.model.n_experts
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the criteria against the number of experts, and return the figure."""
+        from moemodels.report.selection_plot import plot_selection
+
+        return plot_selection(self, ax)
+
     def __repr__(self) -> str:
         return f"{self.table.to_string(float_format='{:.2f}'.format, max_colwidth=40)}\n{self._verdict}"
 
@@ -60,6 +68,8 @@ def select_n_experts(
     model: "MixtureOfExperts",
     candidates: Iterable[int] = range(1, 6),
     criterion: str | Callable[[int, float], float] = "bic",
+    *,
+    folds: Any = None,
     **fit_options: Any,
 ) -> Selection:
     """Fit a model with each number of experts, and choose among them.
@@ -71,9 +81,14 @@ def select_n_experts(
     model : MixtureOfExperts
         Its own `n_experts` is ignored. Of a list of families or formulas, the last is repeated.
     candidates : iterable of int
-    criterion : {"bic", "aic", "icl"} or callable
+    criterion : {"bic", "aic", "icl", "cv", "slope"} or callable
+        Lower is better. "cv" is -2 times the cross-validated log score. "slope" is the slope heuristic, which
+        learns its penalty from the larger half of six or more candidates; those must all be too large.
         A callable is a penalty: it takes the number of parameters and of independent units, and its value is
         added to ``-2 llf``. BIC is ``lambda k, n: k * np.log(n)``.
+    folds : int, str or array_like, optional
+        For "cv": how many random folds, by default 5, which keep groups and clusters whole; or each row's fold,
+        as a column name or an array.
     **fit_options
         Passed to `fit`, except for its starting values.
     """
@@ -83,6 +98,14 @@ def select_n_experts(
     sizes = sorted({whole_number(g, "Each of candidates") for g in candidates})
     if not sizes:
         raise ValueError("candidates is empty. Give numbers of experts, such as range(1, 6).")
+    if folds is not None and name != "cv":
+        raise ValueError("folds applies to criterion='cv' only.")
+    if name == "slope":
+        require_enough_candidates(len(sizes))
+    if name == "cv":
+        clustered = str(fit_options.get("cov_type")).lower() == "cluster"
+        clusters = (fit_options.get("cov_kwds") or {}).get("groups") if clustered else None
+        parts = split(model, 5 if folds is None else folds, clusters, generator(fit_options.get("rng")))
     results, failures = {}, {}
     for g, fitted in growing_fits(model, sizes, fit_options):
         if isinstance(fitted, str):
@@ -95,6 +118,13 @@ def select_n_experts(
     if callable(criterion):
         n = model._source.summary.total_units
         table.insert(5, name, pd.Series({g: criterion(len(r.params), n) - 2 * r.llf for g, r in results.items()}))
+    elif name == "slope":
+        table.insert(5, name, slope_criterion(table))
+    elif name == "cv":
+        table.insert(5, name, _cross_validated(parts, sorted(results), fit_options))
+        for g in table.index[table[name].isna() & table["llf"].notna()]:
+            table.loc[g, "note"] = ", ".join(filter(None, [table.loc[g, "note"], "not fitted in some fold"]))
+            warn(f"n_experts={g} could not be fitted in every fold, so it has no cross-validated score.")
     if not np.isfinite(table[name]).any():
         raise ValueError("The criterion is not finite for any candidate.")
     best = results[int(table.index[table[name] <= table[name].min() + _TIE][0])]
@@ -132,6 +162,19 @@ def growing_fits(
             if g in sizes:
                 yield g, fitted
             bar.update()
+
+
+def _cross_validated(folds: list[Fold], sizes: list[int], fit_options: dict[str, Any]) -> pd.Series:
+    """Each fold gets its own search: a start from the fit to all rows would have seen the held-out ones."""
+    options = {name: value for name, value in fit_options.items() if not name.startswith("cov_")} | {"disp": False}
+    scores = pd.Series(0.0, sizes)
+    with progress_bar(fit_options.get("disp"), "Cross-validating", len(folds) * len(sizes), "model") as bar:
+        for fold in folds:
+            training, held_out = fold()
+            for g, fitted in growing_fits(training, sizes, options):
+                scores[g] += np.nan if isinstance(fitted, str) else -2 * held_out_loglike(fitted, held_out)
+                bar.update()
+    return scores
 
 
 def _table(results: "dict[int, MixtureOfExpertsResults]", failures: dict[int, str]) -> pd.DataFrame:
