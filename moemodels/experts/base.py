@@ -54,6 +54,7 @@ class Expert:
     # The rest is for the built-in experts, and may change between releases.
     name: str = ""
     labels: ClassVar[str] = "never"  # when response values are class labels: "always", "if_text", "never"
+    ordinal: ClassVar[bool] = False  # whether the order of the classes matters
     n_columns: ClassVar[tuple[int, ...] | None] = (1,)  # how many response columns it takes; None for any
     scale_parameter: ClassVar[str] = "log_sigma"
     support_text: str = "finite numbers"
@@ -178,6 +179,14 @@ class Expert:
     def start(self, spread: Sequence[Array]) -> list[Any]:
         """Starting values of the other predictors, given the residual spread of each working response."""
         return [np.log(spread[0]) if name == "log_sigma" else 0.0 for name in self.parameters]
+
+    def start_from(self, residuals: Sequence[Array], weights: Array, spread: Sequence[Array]) -> list[Any]:
+        """For each predictor, a constant to add to its regression (if it has the role "mean") or to zero.
+
+        This is `start` for experts that need more of the residuals than their spread. `weights` sum to 1.
+        """
+        others = iter(self.start(spread))
+        return [0.0 if predictor.role == "mean" else next(others) for predictor in self.predictors()]
 
     def mm_step(self, score: Array, information: Array, mass: Array) -> Array | None:
         """The step to the maximum of the weighted log-likelihood, if its sums give that in closed form."""
