@@ -6,6 +6,7 @@ The names below are the public interface. Submodules are internal, and may chang
 from moemodels._version import __version__
 from moemodels.errors import FitError, SearchWarning, SeparationWarning
 from moemodels.experts.base import Expert
+from moemodels.experts.mixed import MixedGaussian
 from moemodels.gates.tree import TreeGate
 from moemodels.inference.selection import select_n_experts
 from moemodels.model import MixtureOfExperts
@@ -14,6 +15,7 @@ from moemodels.results import MixtureOfExpertsResults
 __all__ = [
     "Expert",
     "FitError",
+    "MixedGaussian",
     "MixtureOfExperts",
     "MixtureOfExpertsResults",
     "SearchWarning",

@@ -11,10 +11,10 @@ import patsy
 
 from moemodels._arguments import listed
 from moemodels._types import Array
-from moemodels.design.extras import aligned, choose_rows, extra_fields, extras_for_new_rows
+from moemodels.design.extras import aligned, choose_rows, extra_fields, extras_for_new_rows, subset_mask
 from moemodels.design.factors import Factor, variables_in
 from moemodels.design.frames import as_frame, column_of, is_missing, plain, refuse_numbers_as_text, require_finite
-from moemodels.design.lags import Clock, Lag, lagged_columns
+from moemodels.design.lags import Clock, Lag, lagged_columns, series_ends
 from moemodels.design.parsing import Formulas
 from moemodels.design.response import ResponseCoding, split_columns
 from moemodels.design.rows import MAX_PARAMETERS, Columns, Origin, Rows
@@ -33,6 +33,7 @@ class FormulaDesign:
     extras: dict[str, str | None]  # the extra inputs of the fit, with their column names if they had any
     lags: list[Lag] = field(default_factory=list)
     clock: Clock | None = None
+    ends: pd.DataFrame | None = None  # see `series_ends`
 
     @property
     def columns(self) -> dict[str, Columns]:
@@ -82,6 +83,7 @@ class Table:
     extras: dict[str, pd.Series]
     variables: dict[str, tuple[str, ...]]
     clock: Clock | None
+    ends: pd.DataFrame | None = None
 
 
 def read_table(
@@ -97,7 +99,11 @@ def read_table(
     names = [name for used in variables.values() for name in used]
     columns = _read(data, names, formulas.lags, clock, extras.get("groups"))
     origin = choose_rows(data.index, _gaps(columns), extras, missing, subset)
-    return Table(_complete(columns, origin), origin, extras, variables, clock)
+    ends = None
+    if clock is not None:
+        wanted = subset_mask(subset, data.index)
+        ends = series_ends(data, formulas.lags, clock, extras.get("groups"), variables["response"], wanted)
+    return Table(_complete(columns, origin), origin, extras, variables, clock, ends)
 
 
 def learn_design(formulas: Formulas, table: Table, given: Mapping[str, Any], labels: str) -> FormulaDesign:
@@ -122,7 +128,7 @@ def learn_design(formulas: Formulas, table: Table, given: Mapping[str, Any], lab
         _settle(info)
     coding = ResponseCoding.learn(_response_columns(response, frame), labels)
     extras = {role: given[role] if isinstance(given[role], str) else None for role in table.extras}
-    return FormulaDesign(formulas.texts, infos, coding, table.variables, extras, formulas.lags, table.clock)
+    return FormulaDesign(formulas.texts, infos, coding, table.variables, extras, formulas.lags, table.clock, table.ends)
 
 
 def _refuse_huge_interactions(formulas: Formulas, frame: pd.DataFrame) -> None:

@@ -37,7 +37,7 @@ def _split(name: str) -> tuple[str, str]:
 
 
 def natural_table(structure: Structure, params: Array, covariance: Covariance, alpha: float) -> pd.DataFrame:
-    """Estimates with delta-method errors. Intervals of positive values are built on the log scale."""
+    """Estimates with delta-method errors. Intervals are built on the log scale, or Fisher's for correlations."""
     values = natural_values(structure, params)
     estimate = np.array(list(values.values()), dtype=float)
     slopes = covariance.slopes(lambda p: np.stack(list(natural_values(structure, p).values()), axis=-1), params)
@@ -53,6 +53,10 @@ def natural_table(structure: Structure, params: Array, covariance: Covariance, a
         reach = stats.norm.isf(alpha / 2) * error
         lower = np.where(logged, estimate * np.exp(-reach / estimate), estimate - reach)
         upper = np.where(logged, estimate * np.exp(reach / estimate), estimate + reach)
+        bounded = np.array([name.startswith("corr") and f"{owner}:{name}" not in position for owner, name in values])
+        fisher, reach = np.arctanh(estimate), reach / (1 - estimate**2)
+        lower = np.where(bounded, np.tanh(fisher - reach), lower)
+        upper = np.where(bounded, np.tanh(fisher + reach), upper)
     index = pd.MultiIndex.from_tuples(list(values), names=["part", "parameter"])
     return pd.DataFrame({"estimate": estimate, "std_err": error, "lower": lower, "upper": upper}, index=index)
 

@@ -82,7 +82,10 @@ class PredictionMethods:
         return self._at(exog, rows, "trials", lambda at: at.expect(function))
 
     def simulate(self: Any, exog: Any = None, *, repetitions: int | None = None, rng: Any = None, **rows: Any) -> Any:
-        """Random responses: one set, or a column for each of `repetitions`. A group's rows share an expert."""
+        """Random responses: one set, or a column for each of `repetitions`. A group's rows share an expert.
+
+        Lags keep their observed values; `simulate_series` feeds the draws back.
+        """
         if repetitions is not None:
             whole_number(repetitions, "repetitions")
         column = self.model._design.extras.get("groups")

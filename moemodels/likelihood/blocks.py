@@ -113,15 +113,16 @@ def cut_into_blocks(
         at: Any = slice(first, stop) if order is None else order[first:stop]
         first_rows = None if order is None else bounds[units] - first
         unit_rows = at if first_rows is None else at[first_rows]
-        built: dict[tuple[int, bool], Matrix] = {}
+        built: dict[tuple[int, bool, bool], Matrix] = {}
         designs = {}
         for key, matrix in rows.designs.items():
             per_group = by_unit(key) and order is not None
-            if (id(matrix), per_group) not in built:
+            identity = (id(matrix), per_group, key in inverses)
+            if identity not in built:
                 values = matrix[unit_rows if per_group else at].T
                 values = inverses[key] @ values if key in inverses else values
-                built[id(matrix), per_group] = Matrix(values, reused=n_blocks <= 2)
-            designs[key] = built[id(matrix), per_group]
+                built[identity] = Matrix(values, reused=n_blocks <= 2)
+            designs[key] = built[identity]
         for key, count in (("constant", stop - first), ("gate_constant", units.stop - units.start)):
             designs[key] = Matrix(_ONES[None, :count] if count <= len(_ONES) else np.ones((1, count)))
         weights = None if rows.weights is None else rows.weights[at]

@@ -21,6 +21,8 @@ CONVERGED, COLLAPSED, OUTPACED, MAXITER, STALLED, FAILED = (
     "failed",
 )
 ROUNDING = 4 * np.finfo(float).eps
+# A start leaves a race when, after a few Newton steps, a dozen more at its recent pace would leave it behind.
+_GRACE_STEPS, _HOPED_STEPS, _MARGIN = 4, 12.0, 0.5
 
 
 @dataclass
@@ -134,23 +136,26 @@ class _Batch:
         self.quiet = np.where(small, self.quiet + 1, 0)
         converged = small & (self.damping < 1e-3) | (self.quiet >= 4)
         if order == Order.OBSERVED:
-            eased = np.where(ratio > 0.75, 0.2, np.where(ratio > 0.25, 0.6, 1.5))
-            eased = np.where(small, 0.05, eased)
-            raised = np.where(self.damping < 1e-3, 30, 5)
-            self.damping = np.maximum(self.damping * np.where(rose, eased, raised), LEAST_DAMPING)
-            self.pace = np.where(
-                rose, np.where(np.isinf(self.pace), gain, np.maximum(gain, 0.6 * self.pace)), self.pace
-            )
+            easing = np.where(ratio > 0.75, 0.3, np.where(ratio > 0.25, 0.6, 1.5))
+            self._redamp(step, rose, np.where(small, 0.05, easing))
+            faded = np.where(np.isinf(self.pace), gain, np.maximum(gain, 0.6 * self.pace))
+            self.pace = np.where(rose, faded, self.pace)
         else:
             self.damping = np.where(rose, np.maximum(self.damping / 3, 0.3), np.maximum(self.damping * 10, 3))
             converged[:] = False
         self._retire_finished(converged)
 
+    def _redamp(self, step: Array, rose: Array, easing: Array) -> None:
+        self.damping = np.maximum(self.damping * np.where(rose, easing, 2), LEAST_DAMPING)
+        if not rose.all():
+            biting = np.minimum(self.ascent.stepper.halving_damping(self.theta, self.sums, step) / 2, 10)
+            self.damping = np.where(rose, self.damping, np.maximum(self.damping, biting))
+
     def _retire_finished(self, converged: Array) -> None:
         hopeless, stalled = self.ascent.collapse.hopeless(self.sums), self.damping >= MOST_DAMPING
         outpaced = np.zeros_like(converged)
-        if self.rival is not None and self.steps >= self.limits.mm_steps + PATIENCE:
-            outpaced = self.sums.value + OPTIMISM * self.pace + MARGIN < self.rival
+        if self.rival is not None and self.steps >= self.limits.mm_steps + _GRACE_STEPS:
+            outpaced = self.sums.value + _HOPED_STEPS * self.pace + _MARGIN < self.rival
         done = hopeless | stalled | converged | outpaced
         if done.any():
             reasons = np.select([hopeless, converged, stalled], [COLLAPSED, CONVERGED, STALLED], OUTPACED)
@@ -171,6 +176,3 @@ class _Batch:
         self.runs = [run for run, kept in zip(self.runs, keep.tolist()) if kept]
         self.theta, self.damping, self.sums = self.theta[keep], self.damping[keep], self.sums[keep]
         self.pace, self.quiet = self.pace[keep], self.quiet[keep]
-
-
-PATIENCE, OPTIMISM, MARGIN = 4, 12.0, 0.5

@@ -83,7 +83,7 @@ def _search_above_nested(objective: Objective, settings: Settings, rng: np.rando
     """Search, starting also from the optimum of each simpler family, so as never to end below one."""
     structure = objective.structure
     specification = structure.specification
-    options = [expert.nested() for expert in specification.experts]
+    options = [expert.nested() for expert in structure.experts]
     if settings.n_starts == 0 or objective.prior is not None:
         options = []
     seeds = replace(seeds, runs=list(seeds.runs), similar=list(seeds.similar))

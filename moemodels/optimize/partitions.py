@@ -24,6 +24,8 @@ class Partitioner:
         gates = {id(m): m.values for key, m in block.designs.items() if key.startswith("gate") and not m.constant}
         self.gated = bool(gates)
         self.x = _standardised(np.vstack(list(gates.values())) if gates else self._by_unit(self.design.values))
+        self._rows, self._first_rows = objective.rows, objective.rows.first_of_each_unit()
+        self._formula = component.designs[0]
         self.unit_y = _standardised(self._by_unit(self.y))
         self.fewest = max(2, int(np.ceil((self.design.width + 2) / self.sizes.mean())))
 
@@ -145,6 +147,22 @@ class Partitioner:
         rest[heir] -= labels[gone]
         labels[others] = rest
         return kind, labels
+
+    def crossed(self, posterior: Array) -> Array:
+        """Let two experts trade their units on one side of a covariate, such as at one level of a factor."""
+        labels, pair = posterior.copy(), self.rng.choice(self.n_experts, 2, replace=False)
+        values = self._columns[self.rng.integers(len(self._columns))] if len(self._columns) else self._direction()
+        cut = values[self.rng.integers(self.n)]
+        side = values > cut if cut < values.max() else values >= cut
+        side = ~side if side.mean() > 0.5 else side
+        labels[pair] = np.where(side, posterior[pair[::-1]], posterior[pair])
+        return labels
+
+    @cached_property
+    def _columns(self) -> Array:
+        """The experts' covariates before whitening, which would blur the levels of factors."""
+        design = self._rows.designs.get(self._formula)
+        return np.empty((0, self.n)) if design is None else _standardised(design[self._first_rows].T)
 
     def _pick(self, weights: Array) -> int:
         totals = np.cumsum(weights + 1e-12)

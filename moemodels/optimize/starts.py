@@ -7,6 +7,7 @@ from moemodels.likelihood.blocks import Block
 from moemodels.likelihood.kernel import Order
 from moemodels.likelihood.objective import MemoryObjective
 from moemodels.likelihood.structure import Component
+from moemodels.likelihood.terms import terms_for
 from moemodels.optimize.ascent import Ascent
 
 _LABEL_STEPS = 4
@@ -77,6 +78,7 @@ def _regress(component: Component, block: Block, y: Array, weights: Array, flat:
         coefficients[..., span] = fit
         spread = np.sqrt((weights * np.square(target - design.predict(fit))).sum(axis=-1, keepdims=True) / mass)
         spreads.append(np.maximum(spread, 1e-12 * predictor.unit))
-    for (span, ones), value in zip(others, component.expert.start(spreads), strict=True):
+    values = terms_for(component.expert).start(component.expert, spreads, block)
+    for (span, ones), value in zip(others, values, strict=True):
         coefficients[..., span] = value * ones
     return coefficients

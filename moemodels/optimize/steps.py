@@ -7,6 +7,7 @@ from moemodels._types import Array
 from moemodels.likelihood.kernel import Sums
 from moemodels.likelihood.objective import Objective
 
+_RIDGE = 10.0
 LEAST_DAMPING, MOST_DAMPING = 1e-12, 1e14
 
 
@@ -34,9 +35,18 @@ class Stepper:
                 if plain and component.expert.mm_step(np.zeros(m), np.eye(m), np.ones(())) is not None:
                     self._closed_form.append(component)
 
+    def _ridge(self, theta: Array) -> Array:
+        return _RIDGE / (1 + np.square(theta) @ self._average)
+
+    def halving_damping(self, theta: Array, sums: Sums, step: Array) -> Array:
+        """About the further damping that would halve a Newton step; much less would change nothing."""
+        resistance = (sums.missing @ step[..., None])[..., 0] + self._ridge(theta) * step
+        with np.errstate(all="ignore"):
+            return np.nan_to_num((step * sums.score).sum(axis=1) / (step * resistance).sum(axis=1))
+
     def propose(self, theta: Array, sums: Sums, damping: Array) -> Array:
         """Steps for each start. `damping` is raised, in place, where the system is not positive definite."""
-        ridge = 1 / (1 + np.square(theta) @ self._average)
+        ridge = self._ridge(theta)
         if sums.missing is not None:
             return _solve(sums.complete, sums.missing, sums.score, ridge, damping)
         complete, exact = sums.complete.copy(), []

@@ -1,0 +1,159 @@
+"""Rounds of raced starts on rows in memory: fresh ones of many kinds, and moves away from the leaders."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from moemodels._numerics import softmax
+from moemodels._types import Array
+from moemodels.likelihood.kernel import Order
+from moemodels.likelihood.objective import MemoryObjective, Objective
+from moemodels.optimize.ascent import Ascent, Limits, Run
+from moemodels.optimize.blockwise import BlockwiseMM
+from moemodels.optimize.partitions import Partitioner
+from moemodels.optimize.starts import parameters_from_labels
+
+SAME_OPTIMUM = 0.01  # runs that end this close in log-likelihood count as having found one optimum
+RACE_TOL = 1e-3
+_RACE_MAXITER = 150
+_MM_STEPS = 4
+_ROUND = 16
+_MOVES = 2 * ("reseed", "cross", "jolt", "reseed", "cross", "reseed")
+_JOLT = (6, 16)  # in standard errors; smaller ones fall back to where they came from
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    n_starts: int | None = None  # None lets the search decide
+    maxiter: int = 1000
+    tol: float = 1e-8
+    tick: Callable[[], Any] = lambda: None
+
+    def ascent(self, objective: Objective) -> Ascent:
+        return BlockwiseMM(objective) if self.method == "mm" else Ascent(objective)
+
+
+@dataclass
+class Seeds:
+    """Starts from outside the search."""
+
+    runs: list[Run] = field(default_factory=list)  # they climb on all rows and are never dropped
+    smaller: tuple[Objective, Array] | None = None  # a fit with one expert fewer, whose experts get split
+    similar: list[tuple[Objective, Array]] = field(default_factory=list)  # fits that lend their labels
+
+
+def distinct_leaders(runs: Sequence[Run], count: int) -> list[Run]:
+    leaders: list[Run] = []
+    for run in sorted((run for run in runs if run.usable), key=lambda run: -run.value):
+        if len(leaders) < count and (not leaders or run.value < leaders[-1].value - SAME_OPTIMUM):
+            leaders.append(run)
+    return leaders
+
+
+class Rounds:
+    def __init__(self, objective: MemoryObjective, settings: Settings, rng: np.random.Generator, seeds: Seeds) -> None:
+        self.objective, self.settings, self.rng, self.seeds = objective, settings, rng, seeds
+        self.ascent = settings.ascent(objective)
+        self.runs: list[Run] = []
+        self.n_fresh = 0
+
+    def run(self) -> list[Run]:
+        objective, n_starts = self.objective, self.settings.n_starts
+        if objective.structure.n_experts == 1:
+            self._race([("all rows", np.ones((1, objective.n_units)))])
+            return self.runs
+        self.partitioner = Partitioner(objective, self.rng)
+        if n_starts is None and self.settings.method == "mm":
+            n_starts = _ROUND // 2
+        self._race([*self._borrowed(), *self._fresh(min(n_starts or _ROUND, 4 * _ROUND))])
+        if n_starts is None:
+            self._adapt()
+        while self.n_fresh < (n_starts or 0):
+            self._race(self._fresh(min((n_starts or 0) - self.n_fresh, 4 * _ROUND)))
+        return self.runs
+
+    def _adapt(self) -> None:
+        """More rounds, until the best optimum has stood for as long as the surface's ruggedness demands."""
+        idle = 0
+        for _ in range(12 + 4 * self.objective.structure.n_experts):
+            if idle >= self._patience():
+                break
+            best, leaders = self._best(), distinct_leaders(self.runs, 3)
+            labelled, jolted = self._moves(leaders)
+            self._race([*labelled, *self._fresh(_ROUND - len(labelled) - len(jolted))], jolted)
+            idle = 0 if self._best() > best + 10 * SAME_OPTIMUM else idle + 1
+
+    def _patience(self) -> int:
+        """How many rounds without progress end the search: the fewer starts agree on the best, the more."""
+        best, g, kinds = self._best(), self.objective.structure.n_experts, self.partitioner.kinds()
+        reached = [run.kind in kinds for run in self.runs if run.usable and run.value > best - SAME_OPTIMUM]
+        # Moves often just fall back to where they came from, so only fresh starts are evidence.
+        agreement = sum(reached) / self.n_fresh
+        if agreement == 1:
+            return 0
+        if agreement >= 0.6:
+            return 1 if g == 2 else 2
+        if agreement >= 0.25:
+            return 2 if g == 2 else 3
+        return 2 * min(g, 4) if agreement < 0.1 else 1 + min(g, 4)
+
+    def _best(self) -> float:
+        return max((run.value for run in self.runs if run.usable), default=-np.inf)
+
+    def _fresh(self, count: int) -> list[tuple[str, Array]]:
+        kinds, starts = self.partitioner.kinds(), []
+        unlike = len(set(self.objective.structure.kinds)) > 1
+        for number in range(self.n_fresh, self.n_fresh + count):
+            kind = kinds[number % len(kinds)]
+            labels = self.partitioner.fresh(kind, first=number == kinds.index(kind))
+            starts.append((kind, self.rng.permutation(labels) if unlike else labels))
+        self.n_fresh += count
+        return starts
+
+    def _moves(self, leaders: list[Run]) -> tuple[list[tuple[str, Array]], list[Run]]:
+        """Starts near the leaders: some as labels, some as parameters."""
+        labelled: list[tuple[str, Array]] = []
+        jolted: list[Run] = []
+        if not leaders:
+            return labelled, jolted
+        theta = np.array([run.theta for run in leaders])
+        log_joints, sums = self.objective.log_joint(theta), self.objective.evaluate(theta, Order.OBSERVED)
+        values, vectors = np.linalg.eigh(np.nan_to_num(sums.complete - sums.missing))
+        # A direction that the data leave open gets no more room than one they barely determine.
+        errors = vectors / np.sqrt(np.maximum(values, 1))[:, None, :]
+        odds = 0.35 ** np.arange(len(leaders))
+        for kind, i in zip(_MOVES, self.rng.choice(len(odds), len(_MOVES), p=odds / odds.sum())):
+            if kind == "jolt":
+                move = errors[i] @ self.rng.normal(size=theta.shape[1]) * self.rng.uniform(*_JOLT)
+                jolted.append(Run(kind, theta[i] + move))
+            elif kind == "cross":
+                labelled.append((kind, self.partitioner.crossed(softmax(log_joints[i])[0])))
+            else:
+                labelled.append(self.partitioner.moved(log_joints[i]))
+        return labelled, jolted
+
+    def _borrowed(self) -> list[tuple[str, Array]]:
+        def posterior(other: Objective, theta: Array) -> Array:
+            return self.objective.for_structure(other.structure).posterior(theta[None])[0]
+
+        starts = [("simpler family", posterior(*fit)) for fit in self.seeds.similar]
+        if self.seeds.smaller:
+            labels = posterior(*self.seeds.smaller)
+            starts += [("split", self.partitioner.grown(labels)) for _ in range(_ROUND // 2)]
+        return starts
+
+    def _race(self, starts: list[tuple[str, Array]], ready: Sequence[Run] = ()) -> None:
+        settings = self.settings
+        theta = parameters_from_labels(self.objective, self.ascent, np.array([labels for _, labels in starts]))
+        runs = [*(Run(kind, own) for (kind, _), own in zip(starts, theta)), *ready]
+        if settings.method == "mm":
+            limits = Limits(settings.maxiter, settings.tol, tick=settings.tick)
+        else:
+            mm_steps = _MM_STEPS if self.objective.structure.n_experts > 1 else 0
+            maxiter, tol = min(settings.maxiter, _RACE_MAXITER), max(settings.tol, RACE_TOL)
+            limits = Limits(maxiter, tol, mm_steps, self._best(), settings.tick)
+        self.ascent.climb(runs, limits)
+        self.runs += runs
