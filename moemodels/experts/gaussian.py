@@ -7,16 +7,20 @@ import numpy as np
 from scipy import special
 
 from moemodels._types import Array
+from moemodels.design.rows import Response
 from moemodels.experts.base import Expert
+from moemodels.experts.functions import LOG_ROOT_2PI
 from moemodels.experts.jets import Jet
-
-LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+from moemodels.experts.multivariate import MultivariateGaussian
 
 
 @dataclass
 class Gaussian(Expert):
     name = "gaussian"
     parameters = ("log_sigma",)
+
+    def for_response(self, response: Response) -> Expert:
+        return MultivariateGaussian() if len(response.names) > 1 else self
 
     def logpdf(self, y: Any, *eta: Any) -> Any:
         mu, log_sigma = eta

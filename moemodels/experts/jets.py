@@ -92,7 +92,8 @@ def _unary(first: Any, second: Any) -> tuple[dict[int, Any], dict[tuple[int, int
 
 def _log_ndtr(result: Any, x: Any) -> Any:
     hazard = np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
-    return _unary(hazard, -hazard * (x + hazard))
+    inverse_square = 1 / np.maximum(np.square(x), 1)  # far in the tail x + hazard cancels, and a series is exact
+    return _unary(hazard, np.where(x < -300, inverse_square * (1 - 6 * inverse_square) - 1, -hazard * (x + hazard)))
 
 
 def _logaddexp(result: Any, a: Any, b: Any) -> Any:

@@ -42,6 +42,10 @@ _FROM_PROBABILITY: dict[str, Callable[[Array], Array]] = {
     "identity": lambda p: p,
 }
 _POWERS = {"identity": 1.0, "log": 0.0, "sqrt": 0.5, "inverse": -1.0, "inverse_squared": -2.0}
+_TRAITS = (
+    *("parameters", "discrete", "labels", "n_columns", "scale_parameter", "support_text"),
+    *("atoms", "always_shared", "replicable", "takes_offset", "smooth"),
+)
 
 
 def link_name(link: Any) -> str:
@@ -73,7 +77,7 @@ class Relinked(Expert):
         if not known:
             raise ValueError(f"The {self.inner.title} expert cannot take the {self.link} link.")
         self.name = f"{self.inner.title} ({self.link} link)"
-        for trait in ("parameters", "discrete", "labels", "n_columns", "scale_parameter", "support_text"):
+        for trait in _TRAITS:
             setattr(self, trait, getattr(self.inner, trait))
 
     @property
@@ -94,9 +98,12 @@ class Relinked(Expert):
         return mean**self._power if self._power else np.log(mean)
 
     def bind(self, response: Response) -> Self:
-        bound = replace(self, inner=self.inner.bind(response))
-        bound.response = response
-        return bound
+        return self._around(self.inner.bind(response))
+
+    def _around(self, bound: Expert) -> Self:
+        relinked = replace(self, inner=bound)
+        relinked.response = bound.response
+        return relinked
 
     @property
     def unit(self) -> float:
@@ -123,15 +130,28 @@ class Relinked(Expert):
         return self.inner.start([np.full_like(spread[0], relative / 2)])
 
     def with_trials(self, trials: Array | None) -> Expert:
-        sized = replace(self, inner=self.inner.with_trials(trials))
-        sized.response = self.response
-        return sized
+        return self._around(self.inner.with_trials(trials))
 
     def logpdf(self, y: Any, *eta: Any) -> Any:
         return self.inner.logpdf(y, *self._native(eta))
 
     def log_spread(self, *eta: Array) -> Array | None:
-        return self.inner.log_spread(*eta)
+        return self.inner.log_spread(*self._native(eta))
+
+    def fewest_rows(self, n_coefficients: int) -> float:
+        return self.inner.fewest_rows(n_coefficients)
+
+    def for_covariance(self, mass: Array) -> Expert:
+        return self._around(self.inner.for_covariance(mass))
+
+    def nested(self) -> list[tuple[Expert, dict[str, float]]]:
+        return [(with_link(simpler, self.link), added) for simpler, added in self.inner.nested()]
+
+    def rvs(self, rng: np.random.Generator, shape: tuple[int, ...], *eta: Any) -> Array:
+        return self.inner.rvs(rng, shape, *self._native(eta))
+
+    def cdf_bounds(self, y: Array, *eta: Any) -> tuple[Array, Array]:
+        return self.inner.cdf_bounds(y, *self._native(eta))
 
     def mean(self, *eta: Any) -> Any:
         return self.inner.mean(*self._native(eta))

@@ -8,24 +8,51 @@ from statsmodels.genmod import families
 from moemodels._arguments import one_of
 from moemodels.experts.base import Expert
 from moemodels.experts.categorical import Binomial, Multinomial
-from moemodels.experts.counts import Poisson
+from moemodels.experts.counts import NegativeBinomial, Poisson, ZeroTruncated
+from moemodels.experts.fixed import Uniform, Zero
 from moemodels.experts.gaussian import Gaussian
+from moemodels.experts.limited import Interval, Tobit, TruncatedGaussian
 from moemodels.experts.links import link_name, with_link
-from moemodels.experts.positive import Gamma
+from moemodels.experts.ordered import OrderedLogit, OrderedProbit
+from moemodels.experts.positive import Beta, Gamma, InverseGaussian, LogNormal, Weibull
+from moemodels.experts.robust import Laplace, StudentT
+from moemodels.experts.skewed import SkewNormal, SkewT
 
 EXPERTS: dict[str, Callable[[], Expert]] = {
     "gaussian": Gaussian,
-    "poisson": Poisson,
-    "binomial": Binomial,
+    "t": StudentT,
+    "laplace": Laplace,
+    "skew_normal": SkewNormal,
+    "skew_t": SkewT,
+    "tobit": Tobit,
+    "truncated_gaussian": TruncatedGaussian,
+    "interval": Interval,
     "gamma": Gamma,
+    "inverse_gaussian": InverseGaussian,
+    "lognormal": LogNormal,
+    "weibull": Weibull,
+    "beta": Beta,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "truncated_poisson": lambda: ZeroTruncated(Poisson()),
+    "truncated_negative_binomial": lambda: ZeroTruncated(NegativeBinomial()),
+    "binomial": Binomial,
+    "probit": lambda: with_link(Binomial(), "probit"),
+    "cloglog": lambda: with_link(Binomial(), "cloglog"),
     "multinomial": Multinomial,
+    "ordered_logit": OrderedLogit,
+    "ordered_probit": OrderedProbit,
+    "zero": Zero,
+    "uniform": Uniform,
 }
 
-_STATSMODELS = {
-    families.Gaussian: "gaussian",
-    families.Poisson: "poisson",
-    families.Binomial: "binomial",
-    families.Gamma: "gamma",
+_STATSMODELS: dict[type, Callable[[Any], Expert]] = {
+    families.Gaussian: lambda family: Gaussian(),
+    families.Poisson: lambda family: Poisson(),
+    families.Binomial: lambda family: Binomial(),
+    families.Gamma: lambda family: Gamma(),
+    families.InverseGaussian: lambda family: InverseGaussian(),
+    families.NegativeBinomial: lambda family: NegativeBinomial(family.alpha),  # a constant there, so here too
 }
 
 
@@ -35,5 +62,5 @@ def as_expert(family: Any) -> Expert:
     if isinstance(family, Expert):
         return family
     if type(family) in _STATSMODELS:
-        return with_link(EXPERTS[_STATSMODELS[type(family)]](), link_name(family.link))
+        return with_link(_STATSMODELS[type(family)](family), link_name(family.link))
     return EXPERTS[one_of(family, "family (unless it is an Expert or a statsmodels family)", EXPERTS)]()

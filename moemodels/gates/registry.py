@@ -5,9 +5,12 @@ from typing import Any
 
 from moemodels._arguments import one_of
 from moemodels.gates.base import Gate
+from moemodels.gates.gaussian import DiagonalGate, GaussianGate, IsotropicGate, TGate
 from moemodels.gates.softmax import SoftmaxGate
 
-GATES: dict[str, Callable[[], Gate]] = {"softmax": SoftmaxGate}
+GATES: dict[str, Callable[[], Gate]] = {
+    gate.name: gate for gate in (SoftmaxGate, GaussianGate, DiagonalGate, IsotropicGate, TGate)
+}
 
 
 def as_gate(gate: Any) -> Gate:

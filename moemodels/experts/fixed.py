@@ -1,0 +1,136 @@
+"""Experts without parameters: a point mass at zero, and uniform noise."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from moemodels._arguments import listed
+from moemodels._types import Array
+from moemodels.design.rows import Response
+from moemodels.experts.base import Expert, Predictor
+from moemodels.experts.categorical import Binomial
+
+
+class _WithoutParameters(Expert):
+    takes_offset = None
+
+    def predictors(self) -> list[Predictor]:
+        return []
+
+    def fewest_rows(self, n_coefficients: int) -> float:
+        return 0  # it cannot overfit, and a weight of zero is a finding
+
+
+class _PointMass(_WithoutParameters):
+    name = "zero"
+    discrete = True
+    support_text = "0 alone"
+
+    def support(self, y: Array) -> Array:
+        return super().support(y) & (self.outcome(y) == 0)
+
+    def logpdf(self, y: Any, *eta: Any) -> Any:
+        return np.where(self.outcome(y) == 0, 0.0, -np.inf)
+
+    def mean(self, *eta: Any) -> Any:
+        return np.zeros(1)
+
+    def var(self, *eta: Any) -> Any:
+        return np.zeros(1)
+
+    def cdf(self, y: Any, *eta: Any) -> Any:
+        return np.heaviside(y, 1.0)
+
+    def ppf(self, q: Any, *eta: Any) -> Any:
+        return np.zeros(np.shape(q))
+
+
+@dataclass
+class Zero(_PointMass):
+    link = "log"  # so that intervals for the mean stay positive, unless another expert's mean is not
+    atoms = (0.0,)
+
+    def for_response(self, response: Response) -> Expert:
+        return _NoSuccesses() if len(response.names) == 2 else self
+
+
+@dataclass
+class _NoSuccesses(_PointMass, Binomial):
+    """The point mass, beside binomial experts with a response of successes and failures."""
+
+    support_text = "no successes, and any number of failures"
+
+
+@dataclass
+class Uniform(_WithoutParameters):
+    """A noise component, which takes the outliers that the other experts would chase.
+
+    Parameters
+    ----------
+    lower, upper : float, or one for each response, optional
+        Its range; by default that of the response.
+    """
+
+    lower: Any = None
+    upper: Any = None
+    name = "uniform"
+    n_columns = None
+
+    def bind(self, response: Response) -> Self:
+        bound = super().bind(response)
+        try:
+            low, high = bound._range
+            valid = np.isfinite(high - low).all() and (low < high).all()
+        except (TypeError, ValueError):
+            valid = False
+        if not valid:
+            raise ValueError(
+                f"Uniform needs finite limits with lower < upper, each a number or one for each of "
+                f"{listed(response.names)}; got lower={self.lower!r} and upper={self.upper!r}."
+            )
+        bound.support_text = f"numbers from {np.squeeze(low)} to {np.squeeze(high)}"
+        return bound
+
+    @property
+    def _range(self) -> list[Array]:
+        pairs = ((self.lower, self.response.low), (self.upper, self.response.high))
+        return [
+            seen if given is None else np.broadcast_to(np.asarray(given, float), seen.shape) for given, seen in pairs
+        ]
+
+    def _limits(self, n_axes: int) -> list[Array]:
+        """The range, shaped to broadcast against outcomes with this many axes beside that of the columns."""
+        return [limit.reshape(-1, *[1] * n_axes) if self.outputs else limit for limit in self._range]
+
+    @property
+    def outputs(self) -> tuple[Any, ...] | None:
+        return self.response.names if len(self.response.names) > 1 else None
+
+    def support(self, y: Array) -> Array:
+        low, high = self._limits(np.ndim(y) - 1)
+        inside = (low <= y) & (y <= high)
+        return inside.all(axis=0) if self.outputs else inside
+
+    def logpdf(self, y: Any, *eta: Any) -> Any:
+        low, high = self._range
+        return np.where(self.support(y), -np.log(high - low).sum(), -np.inf)
+
+    def mean(self, *eta: Any) -> Any:
+        low, high = self._limits(2)
+        return (low + high) / 2
+
+    def var(self, *eta: Any) -> Any:
+        low, high = self._limits(2)
+        return (high - low) ** 2 / 12
+
+    def cdf(self, y: Any, *eta: Any) -> Any:
+        low, high = self._range
+        return np.clip((y - low) / (high - low), 0, 1)
+
+    def ppf(self, q: Any, *eta: Any) -> Any:
+        low, high = self._range
+        return low + q * (high - low)
+
+    def rvs(self, rng: np.random.Generator, shape: tuple[int, ...], *eta: Any) -> Array:
+        return rng.uniform(*self._limits(len(shape)), (len(self.outputs), *shape) if self.outputs else shape)
