@@ -8,9 +8,11 @@ from moemodels.errors import FitError, SearchWarning, SeparationWarning
 from moemodels.experts.base import Expert
 from moemodels.experts.mixed import MixedGaussian
 from moemodels.gates.tree import TreeGate
+from moemodels.inference.comparison import compare_models
 from moemodels.inference.selection import select_n_experts
 from moemodels.model import MixtureOfExperts
 from moemodels.results import MixtureOfExpertsResults
+from moemodels.storage.files import load
 
 __all__ = [
     "Expert",
@@ -22,5 +24,7 @@ __all__ = [
     "SeparationWarning",
     "TreeGate",
     "__version__",
+    "compare_models",
+    "load",
     "select_n_experts",
 ]

@@ -29,7 +29,14 @@ from moemodels.optimize.given import given_runs, parameter_vector
 from moemodels.optimize.search import Seeds, Settings
 from moemodels.results import MixtureOfExpertsResults
 from moemodels.sparse.methods import SparseMethods
-from moemodels.specification import Choices, Parts, formula_texts, parts_from_arrays, parts_from_formulas
+from moemodels.specification import (
+    Choices,
+    Parts,
+    check_experts_suit_design,
+    formula_texts,
+    parts_from_arrays,
+    parts_from_formulas,
+)
 from moemodels.storage.methods import ModelStorage
 
 
@@ -152,6 +159,7 @@ class MixtureOfExperts(PriorMethods, SparseMethods, ModelStorage, GenericLikelih
         if (response.low == response.high).all() and data.n_rows > 1:
             raise ValueError(f"The response {listed(response.names)} is constant in the rows used. Check it.")
         self._structure = Structure(parts.specification, parts.design.columns, response, data.covariates)
+        check_experts_suit_design(self._structure.experts, self._design)
         self._source.check(self._structure)
         self._notes = list(parts.notes)
         self.n_experts, self.priors, self.nobs = self._structure.n_experts, priors, data.nobs

@@ -59,7 +59,7 @@ class Choices:
         experts = tuple(map(as_expert, family)) if isinstance(family, list | tuple) else (as_expert(family),) * g
         if not isinstance(fixed, Mapping | None) and not hasattr(fixed, "items"):
             raise TypeError("fixed must be a dict from parameter names to values.")
-        _check_extras(experts, extras)
+        _check_random_effects(experts, extras)
         names = (shared,) if isinstance(shared, str) else tuple(() if shared is None else shared)
         return cls(experts, gate, names, {} if fixed is None else dict(fixed.items()), extras)
 
@@ -72,14 +72,25 @@ class Choices:
         return Specification(self.experts, tuple(designs), self.gate, self.shared, self.fixed)
 
 
-def _check_extras(experts: Sequence[Expert], extras: Mapping[str, Any]) -> None:
+def _check_random_effects(experts: Sequence[Expert], extras: Mapping[str, Any]) -> None:
     for expert in experts:
-        if extras["exposure"] is not None and expert.link != "log" and expert.takes_offset is not None:
-            raise ValueError(f"exposure needs a log link, which {expert.title} experts lack. Use offset instead.")
-        if extras["offset"] is not None and expert.takes_offset is False:
-            raise ValueError(f"offset does not apply to {expert.title} experts, which have several predictors.")
         if expert.random_formula is not None and (extras["groups"] is None or extras["freq_weights"] is not None):
             raise ValueError("Mixed-effects experts need groups=, and take no freq_weights.")
+
+
+def check_experts_suit_design(experts: Sequence[Expert], design: FormulaDesign | ArrayDesign) -> None:
+    """For experts bound to the response, which may have changed their kind."""
+    for expert in experts:
+        if {"offset", "exposure"} & set(design.extras) and expert.takes_offset is False:
+            raise ValueError(f"offset and exposure do not apply to {expert.title} experts of several predictors.")
+        if "exposure" in design.extras and expert.link != "log" and expert.takes_offset is not None:
+            raise ValueError(f"exposure needs a log link, which {expert.title} experts lack. Use offset instead.")
+        if expert.ordinal and not design.coding.ordered:
+            name = design.coding.names[0]
+            raise ValueError(
+                f"The classes of {name!r} have no order. Make the column an ordered Categorical, or write "
+                f"C({name}, levels=[...]) from lowest to highest."
+            )
 
 
 def _random_formula(experts: Sequence[Expert]) -> str | None:

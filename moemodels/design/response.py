@@ -16,6 +16,7 @@ from moemodels.design.frames import numbers, plain, require_finite
 class ResponseCoding:
     names: tuple[str, ...]
     levels: tuple[Any, ...] | None
+    ordered: bool = True  # whether the order of the levels means something, and is not just the alphabet's
 
     @classmethod
     def learn(cls, columns: Sequence[pd.Series], labels: str) -> "ResponseCoding":
@@ -28,7 +29,8 @@ class ResponseCoding:
             require_finite(first.to_numpy()[:, None], names, first.index)
             if (first % 1 == 0).all():
                 first = first.astype(np.int64)
-        return cls(names, tuple(as_categorical(first, names[0], None).categories.tolist()))
+        ordered = first.dtype.kind in "biuf" or bool(getattr(first.dtype, "ordered", False))
+        return cls(names, tuple(as_categorical(first, names[0], None).categories.tolist()), ordered)
 
     def encode(self, columns: Sequence[pd.Series]) -> Array:
         if self.levels is not None:
@@ -44,7 +46,9 @@ def split_columns(value: Any, name: str, index: pd.Index) -> list[pd.Series]:
     if isinstance(value, pd.DataFrame):
         return [value.iloc[:, j].set_axis(index) for j in range(value.shape[1])]
     if hasattr(value, "contrast"):  # what C() returns
-        value = as_categorical(value.data, name, None if value.levels is None else tuple(value.levels))
+        levels = None if value.levels is None else tuple(value.levels)
+        value = as_categorical(value.data, name, levels)
+        value = value if levels is None else value.as_ordered()
     if np.ndim(value) == 2:
         matrix = np.asarray(value)
         names = [name] if matrix.shape[1] == 1 else [f"{name}{j + 1}" for j in range(matrix.shape[1])]

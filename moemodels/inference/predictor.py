@@ -44,7 +44,7 @@ def labelled(rows: Rows, values: Any, name: Any = None, columns: Any = None) -> 
 
 def _stand_in(empty: Rows, model: "MixtureOfExperts") -> Rows:
     summary = model._source.summary
-    designs = {key: means[None] for key, means in summary.means.items()}
+    designs = {key: means[None] for key, means in summary.means.items() if key != "offset"}
     response = summary.response.high[:, None] if len(summary.response.names) > 1 else summary.response.high
     trials = None if empty.trials is None else np.ones(1)
     return Rows(designs, pd.RangeIndex(1), response, trials=trials, origin=empty.origin)

@@ -30,7 +30,7 @@ class DataSummary:
     n_groups: int | None
     n_missing: int
     whiteners: dict[str, Array]
-    means: dict[str, Array]  # of each design's columns
+    means: dict[str, Array]  # of each design's columns, and of any "offset"
     response: Response
     covariates: Response | None  # the gate's design, if the gate models it
     checksum: float  # of the response, whatever the order of the rows
@@ -144,13 +144,14 @@ def summarise(
     if joint:
         gate = rows.designs["gate"][rows.first_of_each_unit()].T
         covariates = Response.of(gate, columns["gate"].names, weights=weights if rows.groups is None else None)
+    offset = {} if rows.offset is None else {"offset": rows.offset[:, None]}
     return DataSummary(
         rows.nobs,
         len(rows),
         None if rows.groups is None else rows.n_units,
         rows.origin.n_missing if rows.origin else 0,
         whiteners,
-        {key: weights @ design / rows.nobs for key, design in rows.designs.items()},
+        {key: weights @ design / rows.nobs for key, design in (rows.designs | offset).items()},
         Response.of(rows.response, coding.names, coding.levels, rows.weights),
         covariates,
         float((np.arcsinh(np.nan_to_num(rows.response)) @ weights).sum()),

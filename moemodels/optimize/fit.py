@@ -89,9 +89,11 @@ def _search_above_nested(objective: Objective, settings: Settings, rng: np.rando
     seeds = replace(seeds, runs=list(seeds.runs), similar=list(seeds.similar))
     for choice in range(max(map(len, options), default=0)):
         picks = [own[min(choice, len(own) - 1)] if own else (e, {}) for own, e in zip(options, specification.experts)]
+        dropped = {alias for _, added in picks for name in added for alias in (name, name.removeprefix("log_"))}
+        shared = tuple(name for name in specification.shared if name not in dropped)
         try:
-            simpler = structure.rebuilt(replace(specification, experts=tuple(expert for expert, _ in picks)))
-        except ValueError:  # the model shares, fixes or regresses a parameter that the simpler family lacks
+            simpler = structure.rebuilt(replace(specification, experts=tuple(e for e, _ in picks), shared=shared))
+        except ValueError:  # the model fixes or regresses a parameter that the simpler family lacks
             continue
         inner = objective.for_structure(simpler)
         # The generator as it stands, so that this is the very fit a user would get from that family.

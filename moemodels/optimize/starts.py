@@ -61,13 +61,13 @@ def _regress(component: Component, block: Block, y: Array, weights: Array, flat:
     weights = block.spread_units(weights) if by_row else weights
     mass = weights.sum(axis=-1, keepdims=True)
     targets = iter(np.atleast_2d(component.expert.working_response(y)))
-    coefficients, spreads = np.zeros((*weights.shape[:2], component.positions.shape[1])), []
-    others = []
+    coefficients = np.zeros((*weights.shape[:2], component.positions.shape[1]))
+    constants, residuals, spreads = [], [], []
     for predictor, key, span in zip(component.predictors, component.designs, component.spans):
         design = block.designs[key]
         ones = design.values.mean(axis=1)  # the coefficients of a constant, the design being whitened
+        constants.append(ones)
         if predictor.role != "mean":
-            others.append((span, ones))
             continue
         target = next(targets) - (block.offset if by_row and block.offset is not None else 0)
         if flat:
@@ -76,9 +76,13 @@ def _regress(component: Component, block: Block, y: Array, weights: Array, flat:
             gram = design.gram(design, weights) + 1e-12 * mass[..., None] * np.eye(design.width)
             fit = np.linalg.solve(gram, design.project(weights * target)[..., None])[..., 0]
         coefficients[..., span] = fit
-        spread = np.sqrt((weights * np.square(target - design.predict(fit))).sum(axis=-1, keepdims=True) / mass)
+        residuals.append(target - design.predict(fit))
+        spread = np.sqrt((weights * np.square(residuals[-1])).sum(axis=-1, keepdims=True) / mass)
         spreads.append(np.maximum(spread, 1e-12 * predictor.unit))
-    values = terms_for(component.expert).start(component.expert, spreads, block)
-    for (span, ones), value in zip(others, values, strict=True):
-        coefficients[..., span] = value * ones
+    expert = component.expert
+    shifts = expert.start_from(residuals, weights / mass, spreads)
+    if expert.random_formula is not None:  # the sizes of random effects depend on their design
+        shifts[1:] = terms_for(expert).start(expert, spreads, block)
+    for span, ones, shift in zip(component.spans, constants, shifts, strict=True):
+        coefficients[..., span] += shift * ones
     return coefficients
