@@ -54,6 +54,7 @@ class Expert:
     # The rest is for the built-in experts, and may change between releases.
     name: str = ""
     labels: ClassVar[str] = "never"  # when response values are class labels: "always", "if_text", "never"
+    ordinal: ClassVar[bool] = False  # whether the order of the classes matters
     n_columns: ClassVar[tuple[int, ...] | None] = (1,)  # how many response columns it takes; None for any
     scale_parameter: ClassVar[str] = "log_sigma"
     support_text: str = "finite numbers"

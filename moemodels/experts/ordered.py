@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from moemodels._arguments import listed
 from moemodels._types import Array
 from moemodels.design.rows import Columns, Response
 from moemodels.experts.base import JetExpert
@@ -27,16 +26,12 @@ class OrderedLogit(ClassExpert, JetExpert):
 
     name = "ordered_logit"
     link = "logit"
+    ordinal = True
     _noise: ClassVar[SymmetricLaw] = LOGISTIC
     _span: ClassVar[float] = 6.0  # of the noise, roughly
 
     def bind(self, response: Response) -> Self:
         bound = super().bind(response)
-        if not getattr(response, "ordered", True):
-            raise ValueError(
-                f"The classes {listed(bound.outputs)} of {response.names[0]!r} have no order, which {self.title} "
-                "experts need. Give it as pandas.Categorical(values, categories, ordered=True), or as numbers."
-            )
         bound.parameters = tuple(f"log_gap:{level}" for level in bound.outputs[1:-1])
         return bound
 
