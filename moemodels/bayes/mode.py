@@ -1,0 +1,42 @@
+"""The posterior around its mode, in coordinates in which its curvature there is the identity."""
+
+import numpy as np
+
+from moemodels._types import Array
+from moemodels.likelihood.kernel import Order
+from moemodels.likelihood.objective import MemoryObjective
+from moemodels.optimize.fit import curvature_at
+
+_LEAST_CURVATURE = 1e-6
+
+
+class Mode:
+    """A point `z` stands for ``theta + root @ z``, so the Laplace approximation is standard normal in `z`."""
+
+    def __init__(self, objective: MemoryObjective, params: Array) -> None:
+        self.objective, self.params = objective, params
+        self.theta = objective.coordinates.to_theta(params)
+        shape = curvature_at(objective, self.theta, objective.evaluate(self.theta[None], Order.OBSERVED))
+        self.is_peak = bool(shape.is_maximum and (shape.values > 0).all())
+        self.root = shape.vectors / np.sqrt(np.maximum(np.abs(shape.values), _LEAST_CURVATURE))
+        self._params_by_z = objective.coordinates.params_by_theta @ self.root
+
+    def to_params(self, z: Array) -> Array:
+        return self.params + z @ self._params_by_z.T
+
+    def log_density(self, z: Array) -> Array:
+        """For draws by coordinates, up to a constant."""
+        return self.objective.evaluate(self.theta + z @ self.root.T, Order.VALUE).value
+
+    @np.errstate(all="ignore")
+    def value_and_gradient(self, z: Array) -> tuple[float, Array]:
+        """At one point; -inf where either is not finite, which a sampler takes for a divergence."""
+        objective = self.objective
+        assert objective.prior is not None
+        sums = objective.likelihood((self.theta + self.root.dot(z))[None], Order.SCORE)
+        log_prior, pull, _ = objective.prior((self.params + self._params_by_z.dot(z))[None], 1)
+        value = float(sums.value[0] + log_prior[0])
+        gradient = sums.score[0].dot(self.root) + pull[0].dot(self._params_by_z)
+        if not value + gradient.dot(gradient) * 0 > -np.inf:
+            return -np.inf, np.zeros(len(z))
+        return value, gradient
