@@ -1,0 +1,189 @@
+"""Mixtures of experts as scikit-learn estimators."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from moemodels._arguments import listed, one_of, whole_number
+from moemodels._types import Array
+from moemodels.errors import import_optional, warn
+from moemodels.model import MixtureOfExperts
+
+import_optional("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.exceptions import ConvergenceWarning  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["MixtureOfExpertsClassifier", "MixtureOfExpertsRegressor"]
+
+_REDUNDANT = 1e-9  # the part of a feature, in norm, that must be new for it to be kept
+
+
+def _independent(features: Array) -> list[int]:
+    """The columns that are not combinations of a constant and the columns before them."""
+    kept: list[int] = []
+    basis = np.empty((min(len(features), features.shape[1] + 1), len(features)))
+    basis[0] = len(features) ** -0.5
+    for j, column in enumerate(features.T):
+        rest, known = column, basis[: len(kept) + 1]
+        for _ in range(2):  # once leaves rounding errors of the size that is tested for
+            rest = rest - (known @ rest) @ known
+        if np.linalg.norm(rest) > _REDUNDANT * np.linalg.norm(column):
+            kept.append(j)
+            basis[len(kept)] = rest / np.linalg.norm(rest)
+    return kept
+
+
+class _Estimator(BaseEstimator):
+    _default_family: str
+
+    def __init__(
+        self,
+        n_experts: int = 2,
+        *,
+        family: Any = None,
+        gate: Any = "softmax",
+        expert_features: Any = None,
+        gate_features: Any = None,
+        priors: Any = "weak",
+        n_starts: int | None = None,
+        max_iter: int = 1000,
+        tol: float = 1e-8,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_experts, self.family, self.gate, self.priors = n_experts, family, gate, priors
+        self.expert_features, self.gate_features = expert_features, gate_features
+        self.n_starts, self.max_iter, self.tol = n_starts, max_iter, tol
+        self.random_state, self.n_jobs = random_state, n_jobs
+
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)]))
+
+    def _used(self, X: Array, argument: str) -> Array:
+        """The positions of the chosen features, less those that add nothing to the ones before."""
+        names, chosen = self._names(), getattr(self, argument)
+        chosen = range(len(names)) if chosen is None else [chosen] if np.ndim(chosen) == 0 else list(chosen)
+        positions = []
+        for feature in chosen:
+            if isinstance(feature, Integral) and not isinstance(feature, bool) and 0 <= int(feature) < len(names):
+                positions.append(int(feature))
+            else:
+                positions.append(names.index(one_of(feature, f"Each of {argument}, if not a position,", names)))
+        return np.array(positions, dtype=int)[_independent(X[:, positions])]
+
+    def _designs(self, X: Array) -> dict[str, pd.DataFrame]:
+        names, designs = np.array(self._names()), {}
+        constant = "const"
+        while constant in names:
+            constant += "_"
+        for key, used in (("exog", self.expert_features_), ("exog_gate", self.gate_features_)):
+            designs[key] = pd.DataFrame(np.column_stack([np.ones(len(X)), X[:, used]]), None, [constant, *names[used]])
+        return designs
+
+    def _fit(self, X: Array, y: Any) -> Self:
+        self.expert_features_, self.gate_features_ = self._used(X, "expert_features"), self._used(X, "gate_features")
+        family = self._default_family if self.family is None else self.family
+        model = MixtureOfExperts(
+            y, **self._designs(X), n_experts=self.n_experts, family=family, gate=self.gate, priors=self.priors
+        )
+        self._check(model._structure.experts[0])
+        self.results_ = model._fit(
+            maxiter=whole_number(self.max_iter, "max_iter"),
+            n_starts=self.n_starts,
+            tol=self.tol,
+            rng=self.random_state,
+            n_jobs=self.n_jobs,
+            disp=False,
+        )
+        self.n_iter_ = self.results_.mle_retvals["iterations"]
+        if not self.results_.converged:  # its other problems concern inference, and stand in the summary
+            warn(self.results_._record.problems["convergence"].replace("maxiter", "max_iter"), ConvergenceWarning)
+        return self
+
+    def _check(self, expert: Any) -> None:
+        if (expert.classes is not None) != isinstance(self, ClassifierMixin):
+            other = "Regressor" if expert.classes is None else "Classifier"
+            raise ValueError(f"family={listed([expert.title])} belongs to MixtureOfExperts{other}.")
+
+    def _new(self, X: Any) -> dict[str, pd.DataFrame]:
+        check_is_fitted(self, "results_")
+        return self._designs(validate_data(self, X, reset=False, dtype=np.float64))
+
+    def gate_probs(self, X: Any) -> Array:
+        """The probability of each expert, as samples by experts."""
+        designs = self._new(X)
+        return self.results_.gate_probs(**designs).to_numpy(copy=True)
+
+
+class MixtureOfExpertsRegressor(RegressorMixin, _Estimator):
+    """A mixture of regressions that predicts the conditional mean. Experts and gate get an intercept.
+
+    Parameters
+    ----------
+    n_experts : int
+    family : optional
+        As for `MixtureOfExperts`; by default "gaussian".
+    gate : str or TreeGate
+    expert_features, gate_features : list of int or str, optional
+        Positions or names of the features that each uses; by default all. With ``[]``, it has none.
+    priors : "weak", dict or None
+        The default keeps coefficients finite where a gate is sharp. None maximises the plain likelihood.
+    n_starts, max_iter, tol, n_jobs
+        As for `MixtureOfExperts.fit`.
+    random_state : int, Generator or RandomState, optional
+        Seeds the search. Without it, the fit is still repeatable.
+
+    Attributes
+    ----------
+    results_ : MixtureOfExpertsResults
+        The fit, with its summary and pictures.
+    expert_features_, gate_features_ : ndarray
+        The positions of the features used. One that is constant, or a linear combination of earlier ones (as
+        the last column of a one-hot encoding is), adds nothing to the model and is left out.
+    n_iter_ : int
+    """
+
+    _default_family = "gaussian"
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to samples by features, and one numeric target."""
+        return self._fit(*validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2))
+
+    def predict(self, X: Any) -> Array:
+        """The mean of the target."""
+        designs = self._new(X)
+        return self.results_.predict(**designs).to_numpy(copy=True)
+
+
+class MixtureOfExpertsClassifier(ClassifierMixin, _Estimator):
+    """A mixture of logistic regressions, whose decision boundaries bend where the gate changes expert.
+
+    The parameters and attributes are those of `MixtureOfExpertsRegressor`, and `classes_`. The default `family`
+    is "multinomial".
+    """
+
+    _default_family = "multinomial"
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to samples by features, and their class labels."""
+        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError(f"y holds one class, {listed(self.classes_)}; a classifier needs at least two.")
+        return self._fit(X, pd.Series(pd.Categorical.from_codes(codes, self.classes_.tolist()), name="y"))
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each of `classes_`."""
+        designs = self._new(X)
+        return self.results_.predict(which="prob", **designs).to_numpy(copy=True)
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest class."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
