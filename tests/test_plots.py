@@ -279,7 +279,7 @@ def test_names_stay_text():
     svg = io.StringIO()
     with plt.rc_context({"svg.fonttype": "none"}):
         res.plot(column).savefig(svg, format="svg")
-    for name in (column.replace("&", "&amp;").replace("<", "&lt;"), level, response):
+    for name in (column.replace("&", "&amp;").replace("<", "&lt;"), level, f"Q({response!r})"):
         assert f">{name}</text>" in svg.getvalue()
 
 
