@@ -76,7 +76,9 @@ class Covariates:
     def rows_at(self, varied: Mapping[str, Any], at: Mapping[str, Any]) -> Rows:
         """Rows with the `varied` values, one a row; other variables are as in `at`, or typical."""
         fitted, size = self._rows, max(map(len, varied.values()), default=1)
-        extras: list[str] = [role for role in ("offset", "exposure") if role in self._design.extras and role not in self.names]
+        extras: list[str] = [
+            role for role in ("offset", "exposure") if role in self._design.extras and role not in self.names
+        ]
         extras += ["trials"] if fitted.trials is not None and "trials" not in self.names else []
         if unknown := [name for name in at if name in varied or name not in (*self.names, *extras)]:
             free = [name for name in (*self.names, *extras) if name not in varied]

@@ -12,7 +12,7 @@ from moemodels.inference.predictor import require_scalar_outcome
 from moemodels.report import style
 from moemodels.report.scene import Scene
 
-_TAIL = 0.002
+_TAIL = 0.0005
 _MOST_BARS = 400
 
 
@@ -83,12 +83,13 @@ def _curves(scene: Scene, ax: Any, mixture: Mixture, y: Array, parts: Array, wit
     for z in scene.experts:
         ax.fill_between(y, parts[z], color=style.colour(z), alpha=0.2, linewidth=0)
         entries.append((ax.plot(y, parts[z], **style.line(z))[0], f"expert {z}"))
-    entries.append((ax.plot(y, parts.sum(axis=0), color=style.INK, linewidth=1.2)[0], "mixture"))
+    (whole,) = ax.plot(y, parts.sum(axis=0), color=style.INK, linewidth=1.2)
+    whole.sticky_edges.y.append(0)  # set_ylim would also freeze the top, which axes may share
+    entries.append((whole, "mixture"))
     for atom in atoms:
         below, at = (mixture.cdf(np.full(1, value)).item() for value in (np.nextafter(atom, -np.inf), atom))
         entries.append((ax.axvline(atom, color=style.INK, linestyle="--"), f"probability {at - below:.3g} at {atom:g}"))
     ax.set_ylabel("density")
-    ax.set_ylim(bottom=0)
     return entries
 
 

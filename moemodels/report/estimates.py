@@ -23,7 +23,7 @@ def tidy(res: Any, alpha: float) -> pd.DataFrame:
     rows = []
     for (part, term), (estimate, error, *limits) in zip(natural.index, natural.to_numpy()):
         own = label_of.get(f"{part}:{term}")
-        label = own or label_of.get(f"{part}:log_{term}")
+        label = own or label_of.get(f"{part}:log_{term}") or label_of.get(f"{part}:atanh_{term}")
         status, inference = "free", [error, np.nan, np.nan, *limits]
         if label is not None and label not in tests:
             status, inference = "fixed", [np.nan] * 5

@@ -43,7 +43,7 @@ def plot_overview(res: Any, x: Any, at: Any, data: Any, given: dict[str, Any], a
             else:
                 panels.append(("Residuals", partial(plot_qq, scene, res.quantile_residuals(data, **given))))
         if several:
-            panels.append(("Separation of the experts", partial(plot_rootogram, scene, "posterior", None)))
+            panels.append(("Memberships", partial(plot_rootogram, scene, "posterior", None)))
     if len(panels) < 6:
         panels.append(("Convergence", partial(plot_convergence, res, "history")))
     if ax is not None:
