@@ -83,7 +83,7 @@ class MixedGaussian(Expert):
 
     re_formula: str = "1"
     name = "mixed_gaussian"
-    parameters = ("log_sigma",)
+    parameters = ("log_sigma",)  # type: tuple[str, ...]
     effects = ()  # type: tuple[str, ...]
 
     def __post_init__(self) -> None:

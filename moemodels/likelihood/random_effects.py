@@ -17,6 +17,7 @@ import numpy as np
 from moemodels._numerics import IMPOSSIBLE
 from moemodels._types import Array
 from moemodels.design.matrices import Matrix
+from moemodels.design.whitening import stack_factors
 from moemodels.experts.base import Expert
 from moemodels.experts.mixed import CovarianceRoot, MixedGaussian
 from moemodels.likelihood.blocks import Block
@@ -140,7 +141,7 @@ class MixedTerms(Terms):
         whitener = _whitened(block)[1] / np.sqrt(block.designs["random"].n)
         size = len(whitener)
         whitener[range(size), range(size)] += np.diag(whitener) == 0  # a sample of rows may lack a direction
-        upper = np.linalg.qr(np.linalg.inv(whitener).T, mode="r")
+        upper = stack_factors([np.linalg.inv(whitener).T])
         shape = CovarianceRoot.parameters_of(upper.T * np.sign(np.diag(upper)) / np.sqrt(size))
         log_sigma = np.log(spread[0] / np.sqrt(2))
         return [log_sigma, *(log_sigma + log_sd for log_sd in shape[:size]), *shape[size:]]
