@@ -196,12 +196,24 @@ class MixedTerms(Terms):
         score[..., self.width] += (self.group_weights * (self.squares - self.data.n_within)).sum(axis=-1)
         return score
 
+    @cached_property
+    def _overlaps(self) -> Array:
+        return 0.5 * _products(self._changes * self.group_weights[:, :, None, None, None], self._changes)
+
+    @cached_property
+    def _within_gram(self) -> Array:
+        return self.data.x_within.gram(self.data.x_within, self.weights) / self.noise[..., None]
+
     def information(self) -> Array:
-        width, weights, x_within = self.width, self.group_weights[:, :, None, None], self.data.x_within
+        return self._observed
+
+    @cached_property
+    def _observed(self) -> Array:
+        width, weights = self.width, self.group_weights[:, :, None, None]
         mean, variances, effects = slice(width), slice(width, None), slice(width + 1, None)
         pulls = np.concatenate([self._design, self._pulls], axis=2)
         matrix = _products(pulls * weights, pulls)
-        matrix[..., variances, variances] -= 0.5 * _products(self._changes * weights[:, :, None], self._changes)
+        matrix[..., variances, variances] -= self._overlaps
 
         # The covariance is not linear in its parameters, so the gradient by it meets its own curvature.
         drawn = np.einsum("...ikg,...ig->...kg", self._effects, self.between)
@@ -212,9 +224,19 @@ class MixedTerms(Terms):
         squares = (self.group_weights * self.squares).sum(axis=-1)
         matrix[..., width, width] += 2 * (squares - self._between_score[..., width])
 
-        matrix[..., mean, mean] += x_within.gram(x_within, self.weights) / self.noise[..., None]
+        matrix[..., mean, mean] += self._within_gram
         matrix[..., mean, width] += 2 * self._within_slope
         matrix[..., width, mean] += 2 * self._within_slope
+        return matrix
+
+    def expected_information(self) -> Array:
+        """Fisher scoring follows the narrow valley of an uncentred random slope, where a ridge would stall."""
+        width, size = self.width, self.component.positions.shape[1]
+        matrix = np.zeros((*self.noise.shape[:2], size, size))
+        between = _products(self._design * self.group_weights[:, :, None, None], self._design)
+        matrix[..., :width, :width] = between + self._within_gram
+        matrix[..., width:, width:] = self._overlaps
+        matrix[..., width, width] += 2 * self.group_weights @ self.data.n_within
         return matrix
 
     def unit_scores(self, factor: Array, out: Array) -> None:

@@ -82,6 +82,10 @@ class Terms:
                 hessian[..., spans[b], spans[a]] = block.swapaxes(-1, -2)
         return np.negative(hessian, out=hessian)
 
+    def expected_information(self) -> Array | None:
+        """A positive definite stand-in for `information`, for experts whose own makes a poor cautious step."""
+        return None
+
     def unit_scores(self, factor: Array, out: Array) -> None:
         """Write each unit's gradient, times `factor`, into `out`: starts by members by coefficients by units."""
         grouped = self.by_row and self.block.first_rows is not None
