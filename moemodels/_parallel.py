@@ -1,5 +1,6 @@
 """Threads and progress bars for long work."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 
 import joblib
 import threadpoolctl
+from tqdm import tqdm
 
 T = TypeVar("T")
 SECONDS_BEFORE_BAR = 2.0
@@ -74,12 +76,22 @@ def thread_map(function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T
     return pool.map(function, items) if pool and len(items) > 1 else map(function, items)
 
 
+class _Bar(tqdm):
+    """The text bar, which notebooks show too without any widget package."""
+
+    monitor_interval = 0  # or tqdm leaves a watcher thread behind
+
+
 def progress_bar(disp: bool | None, description: str, total: int | None = None, unit: str = "it") -> Any:
     """A bar shown at once (True), never (False), or once the work has proved long (None)."""
-    from tqdm import tqdm as text_bar
-
-    bar: Any = text_bar
-    bar.monitor_interval = 0  # or tqdm leaves a watcher thread behind
-    hidden = disp is not None and not disp
-    delay = SECONDS_BEFORE_BAR if disp is None else 0
-    return bar(desc=description, total=total, unit=unit, leave=False, delay=delay, disable=hidden, miniters=1)
+    live = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+    return _Bar(
+        desc=description,
+        total=total,
+        unit=unit,
+        leave=False,
+        delay=SECONDS_BEFORE_BAR if disp is None else 0,
+        disable=disp is not None and not disp,
+        miniters=1,
+        mininterval=0.1 if live else SECONDS_BEFORE_BAR,  # a log file keeps every refresh
+    )

@@ -69,7 +69,9 @@ def _by_quadrature(expert: Expert, eta: list[Array], function: Callable[[Array],
         left = np.tile(np.arange(_PANELS) * width - _TAIL, len(rows))
         f0, f2, f4 = (integrand(row, left + width * share) for share in (0, 0.5, 1))
         size = np.bincount(row, np.abs(f2) * width, n)
-        if (np.abs(f0[::_PANELS]) + np.abs(f4[_PANELS - 1 :: _PANELS]) > 1e-4 * size[rows]).any():
+        panels = np.abs(f2).reshape(len(rows), _PANELS)
+        ends, inside = panels[:, [0, -1]], panels[:, [8, -9]]
+        if ((ends > 1e-4 * size[rows, None]) & (ends > 0.05 * inside) & (inside > 0)).any():
             warn("The function grows so fast in the tails that its expectation may not exist.", ConvergenceWarning)
         for depth in range(_DEPTH):
             f1, f3 = integrand(row, left + width / 4), integrand(row, left + 3 * width / 4)

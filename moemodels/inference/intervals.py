@@ -58,10 +58,13 @@ class PredictionResults:
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Rows by lower and upper limit: for the mean or, with `obs`, for a new response."""
-        frame, kind = self.summary_frame(alpha), "obs" if obs else "mean"
-        if f"{kind}_ci_lower" not in frame:
+        if obs and self._mixture.outputs is not None:
             raise ValueError("Classes and vectors have no prediction interval. Use predict(which='prob').")
-        return np.stack([frame[f"{kind}_ci_lower"], frame[f"{kind}_ci_upper"]], axis=-1)
+        bounds = self._response_bounds(alpha) if obs else self._mean_bounds(alpha)
+        return np.stack([self._predictor.label(bound, "") for bound in bounds], axis=-1)
+
+    def _response_bounds(self, alpha: float) -> tuple[Array, Array]:
+        return self._mixture.ppf(fraction(alpha, "alpha") / 2), self._mixture.ppf(1 - alpha / 2)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """`mean`, `mean_se`, `mean_ci_lower`, `mean_ci_upper`, `obs_ci_lower` and `obs_ci_upper`.
@@ -75,5 +78,5 @@ class PredictionResults:
         if mixture.outputs is not None:
             columns = pd.MultiIndex.from_product([names, list(mixture.outputs)])
             return labelled(rows, np.concatenate(values)[:, 0].T, columns=columns)
-        values += [mixture.ppf(alpha / 2), mixture.ppf(1 - alpha / 2)]
+        values += self._response_bounds(alpha)
         return labelled(rows, np.concatenate(values).T, columns=[*names, "obs_ci_lower", "obs_ci_upper"])
