@@ -1,6 +1,7 @@
 """The bootstrap distribution of the estimates."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from moemodels._arguments import fraction, listed, one_of
+from moemodels._saveable import Saveable
 from moemodels._types import Array
 from moemodels.design.whitening import triangular_factors
 from moemodels.errors import FitError, SeparationWarning, warn
@@ -23,7 +25,8 @@ if TYPE_CHECKING:
     from moemodels.results import MixtureOfExpertsResults
 
 
-class BootstrapResults:
+@dataclass(repr=False, eq=False)
+class BootstrapResults(Saveable, saved_as="bootstrap"):
     """Estimates on resampled data, with their experts in the order of the fit.
 
     It also unpacks as statsmodels' does: ``mean, std, draws = res.bootstrap()``.
@@ -37,11 +40,19 @@ class BootstrapResults:
     status : Series
         What became of every replicate.
     method : str
+    undetermined : ndarray
+        Which parameters the data do not determine; they get no errors or intervals.
     """
 
-    def __init__(self, params: pd.Series, draws: pd.DataFrame, status: pd.Series, method: str, lost: Array) -> None:
-        self.params, self.draws, self.status, self.method = params, draws, status, method
-        self._determined = np.where(lost, np.nan, 1.0)
+    params: pd.Series
+    draws: pd.DataFrame
+    status: pd.Series
+    method: str
+    undetermined: Array
+
+    @property
+    def _determined(self) -> Array:
+        return np.where(self.undetermined, np.nan, 1.0)
 
     @property
     def n_failed(self) -> int:
@@ -129,7 +140,7 @@ def _sampler(res: "MixtureOfExpertsResults", method: str | None, groups: Any) ->
     if groups is not None and method != "groups":
         raise ValueError(f"groups applies to method='groups', not to {method!r}.")
     if method == "parametric":
-        return method, from_model(objective, res._record.params)
+        return method, from_model(res.model, res._record.params)
     if method == "cases" and grouped:
         raise ValueError("The model has groups, whose rows are not independent. Use method='groups'.")
     if method == "groups" and not grouped:

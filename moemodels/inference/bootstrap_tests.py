@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from moemodels._parallel import threads
+from moemodels._saveable import Saveable
 from moemodels._types import Array
 from moemodels.errors import FitError, SearchWarning, warn
 from moemodels.inference.bootstrap import report_failures
@@ -15,18 +16,19 @@ from moemodels.inference.resampling import from_model
 from moemodels.likelihood.kernel import Order
 from moemodels.likelihood.objective import MemoryObjective
 from moemodels.optimize.ascent import CONVERGED, FAILED, Run
-from moemodels.optimize.fit import Optimum, curvature_at, duplicated, maximise
+from moemodels.optimize.fit import Optimum, duplicated, maximise
 from moemodels.optimize.search import SAME_OPTIMUM, Seeds, Settings
 
 if TYPE_CHECKING:
     from moemodels.results import MixtureOfExpertsResults
 
 _TIE = 1e-6
+_LEAST_INFORMATION = 1e-3  # a direction with less is on its way to infinity
 _LEAST_RATIO = 1e-12  # of the two informations; it is 0 where there are fewer units than parameters
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class BootstrapTest:
+@dataclass(repr=False, eq=False)
+class BootstrapTest(Saveable, saved_as="bootstrap_test"):
     """A statistic beside its values on data simulated under the null hypothesis.
 
     Attributes
@@ -76,7 +78,7 @@ def likelihood_ratio_test(res: "MixtureOfExpertsResults", nrep: int, n_starts: i
     """The data and every replicate get the same search, so a maximum that it misses costs power, not size."""
     _require_independent_units(res)
     objective, g, settings = res.model._in_memory(), res.model.n_experts, Settings(n_starts=n_starts)
-    from_model(objective, res._record.params)  # to refuse before any work
+    from_model(res.model, res._record.params)  # to refuse before any work
     larger = res.model._resized(g + 1)
     structure, prior = larger._structure, larger._prior
 
@@ -92,7 +94,7 @@ def likelihood_ratio_test(res: "MixtureOfExpertsResults", nrep: int, n_starts: i
     if null.run.value > res.llf + res._record.log_prior + SAME_OPTIMUM:
         warn(f"The test found, and uses, a better fit with n_experts={g} than this one. Search more.", SearchWarning)
     params = objective.coordinates.to_params(null.theta)
-    draw = from_model(objective, params)
+    draw = from_model(res.model, params)
 
     def work(rng: np.random.Generator) -> tuple[float, str]:
         try:
@@ -106,14 +108,26 @@ def likelihood_ratio_test(res: "MixtureOfExpertsResults", nrep: int, n_starts: i
 def information_gap(objective: MemoryObjective, params: Array) -> float:
     """How far the outer product of the scores is from the information, whatever the parameters' units.
 
-    It is the sum of squared logs of their ratio's eigenvalues, over the directions that the data determine.
+    Louis' missing information is added to both, which leaves their difference as it is and quiets the directions
+    in which experts overlap. Each expert, and the gate, then adds the squared logs of the eigenvalues of their
+    ratio, times its size, so that the noise of a small expert does not drown the misfit of a large one.
     """
-    theta = objective.coordinates.to_theta(params)
-    sums = objective.evaluate(theta[None], Order.OUTER)
-    shape = curvature_at(objective, theta, sums)
-    basis = shape.vectors[:, ~shape.flat] / np.sqrt(shape.values[~shape.flat])
-    ratios = np.maximum(np.linalg.eigvalsh(basis.T @ sums.outer[0] @ basis), _LEAST_RATIO)
-    return float(objective.total_units * np.square(np.log(ratios)).sum())
+    theta, coordinates = objective.coordinates.to_theta(params)[None], objective.coordinates
+    sums = objective.evaluate(theta, Order.OUTER)
+    if (kinked := objective.for_covariance(sums.mass[0])) is not objective:
+        sums = kinked.evaluate(theta, Order.OUTER)
+    information, outer, share = sums.complete[0], sums.outer[0] + sums.missing[0], sums.share[0]
+    sizes = {"gate": share.min(), "shared": share.sum(), **{f"expert{z}": size for z, size in enumerate(share)}}
+    parts = np.array(["gate" if n.startswith("gate") else n.partition(":")[0] for n in objective.structure.names])
+    gap = 0.0
+    for part in dict.fromkeys(parts):
+        own = np.linalg.qr(coordinates.theta_by_params[:, parts == part])[0]
+        values, vectors = np.linalg.eigh(own.T @ information @ own)
+        known = values > _LEAST_INFORMATION
+        basis = own @ vectors[:, known] / np.sqrt(values[known])
+        ratios = np.maximum(np.linalg.eigvalsh(basis.T @ outer @ basis), _LEAST_RATIO)
+        gap += sizes[part] * np.square(np.log(ratios)).sum()
+    return float(gap)
 
 
 def information_matrix_test(res: "MixtureOfExpertsResults", nrep: int, **running: Any) -> BootstrapTest:
@@ -121,7 +135,7 @@ def information_matrix_test(res: "MixtureOfExpertsResults", nrep: int, **running
     if not res.converged:
         raise ValueError("The information-matrix test needs a fit that converged to a maximum.")
     objective, params = res.model._in_memory(), res._record.params
-    draw = from_model(objective, params)
+    draw = from_model(res.model, params)
 
     def work(rng: np.random.Generator) -> tuple[float, str]:
         fit = refit(sample := draw(rng), params)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,13 @@ import pandas as pd
 from moemodels._types import Array
 from moemodels.design.rows import Rows
 from moemodels.inference.mixture import Mixture
+from moemodels.inference.recursion import Recursion, is_autoregressive, replicated_rows
 from moemodels.inference.refit import on_rows, reweighted
 from moemodels.likelihood.objective import MemoryObjective
 from moemodels.likelihood.sources import MemorySource, unit_clusters
+
+if TYPE_CHECKING:
+    from moemodels.model import MixtureOfExperts
 
 Sampler = Callable[[np.random.Generator], MemoryObjective]
 _MOST_SIMULATED_ROWS = 20_000_000
@@ -48,8 +52,9 @@ def by_clusters(objective: MemoryObjective, codes: Array) -> Sampler:
     return lambda rng: reweighted(objective, np.bincount(rng.integers(count, size=count), minlength=count)[codes])
 
 
-def from_model(objective: MemoryObjective, params: Array) -> Sampler:
-    """New responses at the same covariates, offsets and trials."""
+def from_model(model: "MixtureOfExperts", params: Array) -> Sampler:
+    """New responses at the same covariates, offsets and trials. Lags of the response follow the new values."""
+    objective = model._in_memory()
     structure, rows = objective.structure, objective.rows
     if structure.gate.joint:
         raise ValueError(
@@ -62,6 +67,11 @@ def from_model(objective: MemoryObjective, params: Array) -> Sampler:
                 f"A parametric bootstrap needs new responses, but {expert.title} experts do not say how these were "
                 "censored. Use bootstrap(method='cases'), and BIC for the number of experts."
             )
+    if is_autoregressive(model):
+        if rows.weights is not None:
+            raise ValueError("A series with freq_weights cannot be simulated in time order. Use method='cases'.")
+        Recursion(model, params).links_within(rows)  # to refuse before any work
+        return lambda rng: on_rows(objective, next(replicated_rows(model, params, rng, 1)))
     if rows.weights is not None:
         counts = whole_weights(rows, "A parametric bootstrap")
         if counts.sum() > max(_MOST_SIMULATED_ROWS, len(rows)):
