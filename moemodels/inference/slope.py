@@ -18,7 +18,7 @@ def require_enough_candidates(count: int) -> None:
 
 def slope_criterion(table: pd.DataFrame) -> pd.Series:
     """``-2 llf`` plus twice its fall a parameter among the larger half of the fits, by a robust line."""
-    fitted = table[table["llf"].notna()]
+    fitted = table[table["llf"].notna()].sort_values("n_params", kind="stable")
     require_enough_candidates(len(fitted))
     size, deviance, half = fitted["n_params"].astype(float), -2 * fitted["llf"], len(fitted) // 2
     slope = -stats.theilslopes(deviance.iloc[half:], size.iloc[half:])[0]
@@ -27,7 +27,7 @@ def slope_criterion(table: pd.DataFrame) -> pd.Series:
     criterion = deviance + 2 * slope * size
     if criterion.argmin() >= half:
         warn(
-            f"The slope heuristic chose n_experts={criterion.idxmin()}, one of the fits that it took to be too "
+            f"The slope heuristic chose candidate {criterion.idxmin()}, one of the fits that it took to be too "
             "large, so its penalty is unreliable. Add larger candidates."
         )
     return criterion
