@@ -55,9 +55,15 @@ def simulate(scenario, n, rng):
     return data.assign(y=mean + np.exp(np.where(first, LINES[5], LINES[8])) * spread * error)
 
 
+def designs(data):
+    """Those of y ~ x with the gate x + z; arrays spare the study the cost of formulas."""
+    gate = pd.DataFrame({"const": 1.0, "x": data["x"], "z": data["z"]})
+    return {"exog": gate.iloc[:, :2], "exog_gate": gate}
+
+
 def build(scenario, data):
     family = "poisson" if scenario == "poisson" else "gaussian"
-    return moe.MixtureOfExperts.from_formula("y ~ x", data, gate_formula="x + z", family=family)
+    return moe.MixtureOfExperts(data["y"], family=family, **designs(data))
 
 
 def target_params(scenario):
@@ -79,7 +85,7 @@ def targets(params, data, scenario):
 def covered(res, wanted):
     limits = {
         "coefficients": res.conf_int().to_numpy(),
-        "mean": res.get_prediction(POINTS).conf_int(),
+        "mean": np.vstack(res.get_prediction(**designs(POINTS))._mean_bounds(0.05)).T,
         "marginal effects": res.get_margeff().conf_int().to_numpy(),
     }
     return {kind: (limits[kind][:, 0] <= value) & (value <= limits[kind][:, 1]) for kind, value in wanted.items()}
@@ -100,7 +106,7 @@ def study(scenario, n, replicates, params):
         estimate = align(model._objective, res.params.to_numpy()[None], params)[0]
         for cov_type in COVARIANCES[scenario]:
             if cov_type != res.cov_type or not np.array_equal(estimate, res.params):
-                keywords = {"groups": "cluster"} if cov_type == "cluster" else None
+                keywords = {"groups": data["cluster"]} if cov_type == "cluster" else None
                 res = model.fit(estimate, cov_type=cov_type, cov_kwds=keywords, n_jobs=1, disp=False)
             for kind, hit in covered(res, targets(params, data, scenario)).items():
                 hits[cov_type, kind] = hits.get((cov_type, kind), 0) + hit
