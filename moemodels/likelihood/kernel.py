@@ -138,6 +138,8 @@ class Kernel:
             self._add_sizes(sums, step, counts, block)
         if order >= Order.OBSERVED:
             sums.missing = self._missing(step, block) if self.has_mixing else np.zeros_like(sums.complete)
+        if order >= Order.COMPLETE:
+            self._prefer_expected(sums, step)
         if order >= Order.OUTER:
             scores = self._unit_scores(step, block)
             sums.outer = self.coordinates.curvature(gram(scores if weights is None else scores * np.sqrt(weights)))
@@ -162,6 +164,17 @@ class Kernel:
             positions = terms.component.positions
             matrix[:, positions[:, :, None], positions[:, None, :]] = terms.information()
         return self.coordinates.curvature(matrix)
+
+    def _prefer_expected(self, sums: Sums, step: Evaluation) -> None:
+        """Where an expert offers its expected information, count the gap to the observed one as missing."""
+        for terms in step.terms:
+            if (expected := terms.expected_information()) is not None:
+                at, gap = terms.component.positions, np.zeros((len(expected), *[self.structure.size] * 2))
+                gap[:, at[:, :, None], at[:, None, :]] = expected - terms.information()
+                gap = self.coordinates.curvature(gap)
+                sums.complete += gap
+                if sums.missing is not None:
+                    sums.missing += gap
 
     def _add_sizes(self, sums: Sums, step: Evaluation, counts: Array, block: Block) -> None:
         sums.mass, sums.pinched = np.empty(counts.shape[:2]), np.zeros(counts.shape[:2])

@@ -77,10 +77,10 @@ class Partitioner:
     def kinds(self) -> list[str]:
         """The cycle of fresh starts."""
         if not self.gated:
-            return ["residuals", "random", "subsets", "xy cells", "spread", "subsets", "residuals", "segments"]
+            return ["residuals", "random", "subsets", "xy cells", "spread", "splits", "splits", "segments"]
         if len(self.x) == 1:
-            return ["segments", "residuals", "random", "xy cells", "segments", "subsets", "x cells", "spread"]
-        return ["residuals", "random", "x cells", "xy cells", "subsets", "segments", "random", "spread"]
+            return ["segments", "residuals", "random", "xy cells", "splits", "subsets", "x cells", "spread"]
+        return ["residuals", "random", "x cells", "xy cells", "subsets", "segments", "splits", "spread"]
 
     def fresh(self, kind: str, first: bool) -> Array:
         """A partition of this kind; the first of each has even sizes."""
@@ -94,6 +94,11 @@ class Partitioner:
             return self._cells(self.x)
         if kind == "xy cells":
             return self._cells(np.vstack([self.x, self.unit_y * np.sqrt(max(len(self.x), 1))]))
+        if kind == "splits":  # which, unlike the other kinds, often gives one small expert
+            labels = np.ones((1, self.n))
+            while len(labels) < self.n_experts:
+                labels = self.grown(labels)
+            return labels
         if kind == "subsets":  # each expert through a few units of its own
             labels = np.full(self.n, -1)
             count = min(self.fewest * self.n_experts, self.n)
