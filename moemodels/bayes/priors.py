@@ -9,6 +9,7 @@ import pandas as pd
 
 from moemodels._arguments import listed
 from moemodels._types import Array
+from moemodels.bayes.spherical import Walled
 from moemodels.bayes.stated import Stated
 from moemodels.bayes.weak import weak_pieces
 from moemodels.likelihood.patterns import matching
@@ -111,6 +112,23 @@ class Prior:
         moved = np.array([structure.permuted(p, list(structure.best_order(rng.random((g, g))))) for p in points])
         with np.errstate(all="ignore"):
             return bool(np.allclose(self(points, 0)[0], self(moved, 0)[0], rtol=1e-7, atol=1e-7, equal_nan=True))
+
+    def conflict(self, params: Array, covariance: Array) -> str:
+        """A warning if the wall of a weak prior moves a scale by more than its standard error; else empty."""
+        held = []
+        for piece in self.pieces:
+            if isinstance(piece.law, Walled):
+                z, own = piece.matrix @ params - piece.shift, covariance[np.ix_(piece.own, piece.own)]
+                pull = 2 * piece.law.kernel(z @ z, len(z))[1] * z @ piece.matrix[:, piece.own]
+                if pull @ own @ pull > 1:
+                    held += [self.structure.names[j] for j in piece.own]
+        if not held:
+            return ""
+        return (
+            f"The weak prior, more than the data, sets {listed(held)}: it keeps an expert from becoming far narrower, "
+            "or wider, than the response. If the expert sits on ties or on a few rows, that is its purpose. If the "
+            "noise really is that small, state a prior for it, as in priors={'expert*:sigma': scipy.stats.halfnorm()}."
+        )
 
     def table(self) -> pd.DataFrame:
         names = self.structure.names

@@ -1,6 +1,7 @@
 """The default priors. Each is placed on linear predictors, so units, origins and codings do not matter."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from moemodels.likelihood.structure import Component, Slot, Structure
 
 COEFFICIENT_DF, COEFFICIENT_SCALE, LOG_MEAN_SCALE = 7.0, 5.0, 2.5
 NARROWEST, WIDEST = 0.03, 5.0  # the walls of a scale, in standard deviations of the response
-SHAPE_SDS = {"log_": 2.0, "atanh_": 1.0, "": 5.0}  # of other parameters, by how their names start
+TRANSFORMED_SDS = {"log_": 2.0, "atanh_": 1.0}  # of other parameters, by how their names start
 
 
 @dataclass(frozen=True)
@@ -106,29 +107,39 @@ def _of_density(
 ) -> Iterator[Belief]:
     expert = component.expert
     regressions = [slot for slot in slots if slot.predictor.role == "mean"]
-    if regressions and expert.classes is not None and len(regressions) == len(expert.classes) - 1:
+    of_classes = bool(regressions) and len(regressions) == len(expert.classes or ()) - 1
+    if of_classes:
         yield _log_odds(regressions, summary)
-    elif regressions:
-        offset = summary.means.get("offset", 0.0) if component.covariates is None else 0.0
-        for slot, level in zip(regressions, _typical_predictors(expert) - offset):
-            size = (LOG_MEAN_SCALE if expert.link == "log" else COEFFICIENT_SCALE) * slot.predictor.unit
-            text = f"t({COEFFICIENT_DF:g}, {level:.4g}, {size:.4g}) on the predictor"
-            yield _around(slot, summary, level, size, Student(COEFFICIENT_DF), text)
-    for slot, typical, scale in _other_parameters(expert, slots):
-        label = slot.predictor.label
-        if label in effects:
-            scale = _Scale(np.log(expert.unit * effects[label]), 1.0)
-        if scale is not None:
-            ends = np.sort(scale.at(np.array([NARROWEST, WIDEST])))
-            text = f"flat, with soft walls at log({np.exp(ends[0]):.3g}) and log({np.exp(ends[1]):.3g})"
-            yield _around(slot, summary, ends.mean(), abs(scale.power) / 2, Walled(NARROWEST / WIDEST), text)
+    if len(slots) == len(regressions) * of_classes:
+        return
+    typical = _typical_predictors(expert)
+    offset = float(np.sum(summary.means.get("offset", 0.0))) if component.covariates is None else 0.0
+    for j, (slot, level) in enumerate(zip(slots, typical)):
+        label, unit = slot.predictor.label, slot.predictor.unit
+        if slot.predictor.role == "mean":
+            if not of_classes:
+                scale = (LOG_MEAN_SCALE if expert.link == "log" else COEFFICIENT_SCALE) * unit
+                yield _student(slot, summary, level - offset, scale, " on the predictor")
+        elif label in effects:
+            yield _walled(slot, summary, np.log(expert.unit * effects[label]), 1.0)
+        elif line := _as_log_width(expert, typical, j):
+            yield _walled(slot, summary, *line)
+        elif sd := next((sd for start, sd in TRANSFORMED_SDS.items() if f":{start}" in f":{label}"), None):
+            yield _around(slot, summary, level, sd, Normal(), f"normal({level:.4g}, {sd:g})")
         else:
-            sd = next(sd for start, sd in SHAPE_SDS.items() if _is_named(slot, start)) * slot.predictor.unit
-            yield _around(slot, summary, typical, sd, Normal(), f"normal({typical:.4g}, {sd:.4g})")
+            yield _student(slot, summary, level, COEFFICIENT_SCALE * unit)
 
 
-def _is_named(slot: Slot, start: str) -> bool:
-    return f":{start}" in f":{slot.predictor.label}"
+def _student(slot: Slot, summary: DataSummary, level: float, scale: float, remark: str = "") -> Belief:
+    text = f"t({COEFFICIENT_DF:g}, {level:.4g}, {scale:.4g}){remark}"
+    return _around(slot, summary, level, scale, Student(COEFFICIENT_DF), text)
+
+
+def _walled(slot: Slot, summary: DataSummary, intercept: float, slope: float) -> Belief:
+    """For a parameter that is linear in the log of a width w, whose prior is exp(-((a / w)^2 + (w / b)^2) / 2)."""
+    ends = np.sort(intercept + slope * np.log([NARROWEST, WIDEST]))
+    text = f"flat between soft walls at log({np.exp(ends[0]):.3g}) and log({np.exp(ends[1]):.3g})"
+    return _around(slot, summary, ends.mean(), abs(slope) / 2, Walled(NARROWEST / WIDEST), text)
 
 
 def _effect_sizes(structure: Structure, summary: DataSummary) -> dict[str, float]:
@@ -140,46 +151,36 @@ def _effect_sizes(structure: Structure, summary: DataSummary) -> dict[str, float
 
 
 def _typical_predictors(expert: Expert) -> Array:
-    mean = expert.response.mean
-    levels = np.ravel(expert.working_response(mean if len(mean) == 1 else mean[:, None]))
-    return levels if expert.classes is None else np.zeros_like(levels)
+    """Where an expert would start on uncorrelated residuals as wide as the response, skewed either way."""
+    predictors, mean = expert.predictors(), expert.response.mean
+    is_mean = np.array([predictor.role == "mean" for predictor in predictors])
+    spread = np.array([predictor.unit for predictor in predictors])[is_mean, None]
+    n = 50 + len(spread)
+    residuals = spread * np.linalg.qr(np.random.default_rng(0).normal(size=(n, len(spread))))[0].T * np.sqrt(n)
+    starts = [expert.start_from(list(sign * residuals), np.full(n, 1 / n), list(spread)) for sign in (1, -1)]
+    typical = np.mean([[np.ravel(value)[0] for value in start] for start in starts], axis=0).round(9) + 0.0
+    typical[is_mean] = np.ravel(expert.working_response(mean if len(mean) == 1 else mean[:, None]))[: len(spread)]
+    return typical
 
 
-@dataclass(frozen=True)
-class _Scale:
-    """A parameter that is linear in the log of the density's width, relative to the response's."""
+def _as_log_width(expert: Expert, typical: Array, j: int) -> tuple[float, float] | None:
+    """If parameter j can narrow the density to a spike, its intercept and slope in the log of the relative width.
 
-    level: float
-    power: float
-
-    def at(self, width: Array) -> Array:
-        return self.level + self.power * np.log(width)
-
-
-def _other_parameters(expert: Expert, slots: Sequence[Slot]) -> Iterator[tuple[Slot, float, _Scale | None]]:
-    """Each parameter beside the regression, its typical value, and whether it is a scale, which can collapse.
-
-    Names and signs differ by family, so the expert is asked: a scale's starting value follows the log of the
-    residual spread, or else it moves the expert's own measure of its width.
+    Names and signs differ by family (a sigma falls, a gamma's shape rises), so the expert's own measure is probed.
     """
-    units = np.array([slot.predictor.unit for slot in slots if slot.predictor.role == "mean"])
-    others = [slot for slot in slots if slot.predictor.role != "mean"]
-    if not others:
-        return
-    typical, narrow, narrower = (
-        np.array([np.ravel(value)[0] for value in expert.start(list(share * units[:, None]))])
-        for share in (1, 1e-3, 1e-4)
-    )
-    eta = np.zeros((len(slots), 1 + len(others)))  # the typical values, then each other parameter raised by 1
-    is_mean = np.array([slot.predictor.role == "mean" for slot in slots])
-    eta[is_mean] = _typical_predictors(expert)[: len(units), None]
-    eta[~is_mean] = typical[:, None] + np.eye(len(others), 1 + len(others), 1)
-    widths = expert.log_spread(*eta)
-    for j, slot in enumerate(others):
-        scale = None
-        if _is_named(slot, "log_"):
-            if power := round((narrow[j] - narrower[j]) / np.log(10), 1):
-                scale = _Scale(narrow[j] - power * np.log(1e-3), power)
-            elif widths is not None and slot.predictor.role == "scale" and (rate := widths[1 + j] - widths[0]):
-                scale = _Scale(typical[j] - widths[0] / rate, 1 / rate)
-        yield slot, typical[j], scale
+    for moves in ([-5, -6], [5, 6]):
+        eta = np.repeat(typical[:, None], 2, axis=1)
+        eta[j] += moves
+        widths = expert.log_spread(*eta)
+        if widths is not None and widths[1] < widths[0] - 0.1:
+            slope = round(float((eta[j, 1] - eta[j, 0]) / (widths[1] - widths[0])), 1)
+            return eta[j, 1] - slope * max(widths[1], _log_relative_sd(expert, eta[:, 1:])), slope
+    return None
+
+
+def _log_relative_sd(expert: Expert, eta: Array) -> float:
+    """Under a link, an expert measures its width against its mean, and a response may vary far less than that."""
+    if expert.link != "identity":
+        with suppress(NotImplementedError), np.errstate(all="ignore"):
+            return float(np.log(np.ravel(expert.var(*eta))[0]) / 2 - np.log(expert.response.sd[0]))
+    return -np.inf
