@@ -206,6 +206,10 @@ class Expert:
         """The expert whose second derivatives enter the covariance, given each such expert's row count."""
         return self
 
+    def rounded(self, width: float) -> "Expert":
+        """The expert with any kink of its log density rounded off, over this fraction of its scale."""
+        return self
+
     def nested(self) -> "list[tuple[Expert, dict[str, float]]]":
         """Simpler families that this one contains, each with the values of the added parameters that give it."""
         return []

@@ -144,6 +144,9 @@ class Relinked(Expert):
     def for_covariance(self, mass: Array) -> Expert:
         return self._around(self.inner.for_covariance(mass))
 
+    def rounded(self, width: float) -> Expert:
+        return self._around(self.inner.rounded(width))
+
     def nested(self) -> list[tuple[Expert, dict[str, float]]]:
         return [(with_link(simpler, self.link), added) for simpler, added in self.inner.nested()]
 

@@ -11,8 +11,8 @@ import numpy as np
 from moemodels._arguments import listed, one_of
 from moemodels._types import Array
 from moemodels.design.rows import Response
-from moemodels.experts.base import JetExpert, Predictor
-from moemodels.experts.functions import LOG_ROOT_2PI, log_gamma_ratio, t_stretch, t_variance
+from moemodels.experts.base import Expert, JetExpert, Predictor
+from moemodels.experts.functions import LOG_LIMIT, LOG_ROOT_2PI, log_gamma_ratio, t_stretch, t_variance
 
 MOST_CORRELATED = 12  # the second derivatives of a row grow with the cube of the columns, or faster
 
@@ -182,6 +182,9 @@ class MultivariateT(MultivariateGaussian):
 
     def start_from(self, residuals: Sequence[Array], weights: Array, spread: Sequence[Array]) -> list[Any]:
         return [*super().start_from(residuals, weights, spread), np.log(10.0)]
+
+    def nested(self) -> list[tuple[Expert, dict[str, float]]]:
+        return [(MultivariateGaussian(), {"log_df": LOG_LIMIT})]
 
     def mean(self, *eta: Any) -> Any:
         return np.where(eta[-1] > 0, super().mean(*eta), np.nan)

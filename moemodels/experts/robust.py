@@ -1,16 +1,15 @@
 """Experts with heavy tails."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from moemodels._types import Array
 from moemodels.design.rows import Response
 from moemodels.experts import jets
-from moemodels.experts.base import Expert
+from moemodels.experts.base import Expert, JetExpert
 from moemodels.experts.functions import (
     LOG_LIMIT,
     LOG_ROOT_2PI,
@@ -24,6 +23,8 @@ from moemodels.experts.functions import (
 from moemodels.experts.gaussian import Gaussian
 from moemodels.experts.jets import Jet
 from moemodels.experts.multivariate import MultivariateT
+
+_EXACT_FIT = 1e-6  # a Laplace residual within this many sigmas of zero counts as zero
 
 
 @dataclass
@@ -89,15 +90,12 @@ class StudentT(Expert):
 class Laplace(Expert):
     """Median regression. The log density has a kink, so its curvature depends on what it is wanted for.
 
-    A fit uses that of the quadratic minoriser, which makes each step one of reweighted least squares. The
-    covariance needs the expected curvature, a multiple of the residuals' density at zero, and estimates it.
+    The search uses that of the quadratic minoriser, which makes each step one of reweighted least squares.
     """
 
     name = "laplace"
     parameters = ("log_sigma",)
     smooth = False
-    _KINK: ClassVar[float] = 1e-6  # a residual within this many sigmas of zero counts as fitted exactly
-    _bandwidth = None  # in sigmas, one an expert; set for the covariance only
 
     def logpdf(self, y: Any, *eta: Any) -> Any:
         return -np.abs(y - eta[0]) * np.exp(-eta[1]) - (eta[1] + np.log(2))
@@ -106,22 +104,18 @@ class Laplace(Expert):
         rate = np.exp(-eta[1])
         residual = (y - eta[0]) * rate
         size = np.abs(residual)
-        weight = 1 / np.maximum(size, self._KINK)
-        slope = residual * weight * rate
-        bend = weight if self._bandwidth is None else self._density_at_zero(size, self._bandwidth)
-        second = {(0, 0): -np.square(rate) * bend, (1, 0): -slope, (1, 1): -size}
+        slope = residual / np.maximum(size, _EXACT_FIT) * rate
+        second = {(0, 0): -np.square(rate) * self._curvature(size), (1, 0): -slope, (1, 1): -size}
         return Jet(-size - (eta[1] + np.log(2)), {0: slope, 1: size - 1}, second)
 
-    @staticmethod
-    def _density_at_zero(size: Array, bandwidth: Array) -> Array:
-        """Each row's term of a local-linear estimate, which a cusp at zero does not bias."""
-        u = np.minimum(size / bandwidth, 1)
-        return 6 * (1 - u) * (1 - 2 * u) / bandwidth
+    def _curvature(self, size: Array) -> Array:
+        return 1 / np.maximum(size, _EXACT_FIT)
 
     def for_covariance(self, mass: Array) -> Expert:
-        smoothed: Any = copy.copy(self)
-        smoothed._bandwidth = 5 * np.maximum(mass, 1)[:, None] ** -0.2
-        return smoothed
+        return _AveragedLaplace(5 * np.maximum(mass, 1)[:, None] ** -0.2).bind(self.response)
+
+    def rounded(self, width: float) -> Expert:
+        return _RoundedLaplace(width).bind(self.response)
 
     def start(self, spread: Sequence[Array]) -> list[Any]:
         return [np.log(0.75 * spread[0])]
@@ -138,3 +132,27 @@ class Laplace(Expert):
 
     def ppf(self, q: Any, *eta: Any) -> Any:
         return eta[0] - np.exp(eta[1]) * np.sign(q - 0.5) * np.log(2 * np.minimum(q, 1 - q))
+
+
+@dataclass
+class _AveragedLaplace(Laplace):
+    """The covariance needs the expected curvature, which is the density of the absolute residuals at zero."""
+
+    bandwidth: Array  # in sigmas, one an expert
+
+    def _curvature(self, size: Array) -> Array:
+        """Each row's term of a local-linear estimate, which a cusp at zero does not bias."""
+        u = np.minimum(size / self.bandwidth, 1)
+        return 6 * (1 - u) * (1 - 2 * u) / self.bandwidth
+
+
+@dataclass
+class _RoundedLaplace(JetExpert):
+    width: float
+    parameters = ("log_sigma",)
+
+    def logpdf(self, y: Any, *eta: Any) -> Any:
+        residual, width = (y - eta[0]) * np.exp(-eta[1]), self.width
+        r = jets.value_of(residual)
+        size = np.hypot(r, width)
+        return -jets.compose(Jet(size, {0: r / size}, {(0, 0): width**2 / size**3}), [residual]) - (eta[1] + np.log(2))

@@ -68,6 +68,10 @@ class Gate(ABC):
         """For a gate with inner structure, a line of the summary for each of its nodes."""
         return []
 
+    def nested(self) -> "tuple[Gate, dict[str, float]] | None":
+        """A simpler gate that this one contains, with the values of each expert's added parameters that give it."""
+        return None
+
     def densities(self) -> list[CovariateDensity]:
         return []
 

@@ -13,8 +13,9 @@ from moemodels.design.factors import variables_in
 from moemodels.design.rows import Columns, Response
 from moemodels.experts.base import Predictor
 from moemodels.experts.categorical import Multinomial
+from moemodels.experts.functions import LOG_LIMIT
 from moemodels.experts.multivariate import MultivariateGaussian, MultivariateT
-from moemodels.gates.base import CovariateDensity
+from moemodels.gates.base import CovariateDensity, Gate
 from moemodels.gates.softmax import SoftmaxGate
 
 
@@ -162,3 +163,6 @@ class IsotropicGate(GaussianGate):
 class TGate(GaussianGate):
     name = "t"
     _law = _TCovariates("full")
+
+    def nested(self) -> tuple[Gate, dict[str, float]]:
+        return GaussianGate(), {"log_df": LOG_LIMIT}
