@@ -1,6 +1,6 @@
 """How often nominal 95% intervals cover the truth, or the pseudo-true value where the model is wrong.
 
-python tests/benchmarks/coverage.py [--replicates 1000] [--sizes 2000 200] [--scenarios gaussian ...]
+python tests/benchmarks/interval_coverage.py [--replicates 1000] [--sizes 2000 200] [--scenarios gaussian ...]
 
 Each replicate is searched afresh with fit(n_starts=4), and its experts are then put in the order of the truth.
 An interval that is missing, or a fit that fails, counts as a miss.
