@@ -4,6 +4,7 @@ The names below are the public interface. Submodules are internal, and may chang
 """
 
 from moemodels._version import __version__
+from moemodels.bayes.posterior import Posterior
 from moemodels.errors import FitError, SearchWarning, SeparationWarning
 from moemodels.experts.base import Expert
 from moemodels.experts.mixed import MixedGaussian
@@ -20,6 +21,7 @@ __all__ = [
     "MixedGaussian",
     "MixtureOfExperts",
     "MixtureOfExpertsResults",
+    "Posterior",
     "SearchWarning",
     "SeparationWarning",
     "TreeGate",

@@ -239,3 +239,11 @@ def test_an_optimum_that_few_starts_reach_is_flagged():
 def test_bad_options_are_named(model, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         model.fit(**options)
+
+
+@quiet
+def test_a_level_too_rare_for_the_sample_is_fitted_on_all_rows():
+    data = two_lines(30_000).assign(rare=lambda d: d.index % 1500 == 0)
+    model = build("y ~ x", data, gate_formula="z + rare")
+    from_truth = model.fit(start_labels=data.expert).llf
+    assert min(model.fit(rng=seed, n_starts=2).llf for seed in range(4)) > from_truth - 1e-4

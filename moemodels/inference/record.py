@@ -14,7 +14,7 @@ from moemodels.inference.covariance import Covariance, CovarianceRequest, estima
 from moemodels.likelihood.objective import Objective
 from moemodels.likelihood.sources import Source
 from moemodels.optimize.ascent import CONVERGED, MAXITER
-from moemodels.optimize.collapse import CollapseRule
+from moemodels.optimize.collapse import fewest_rows
 from moemodels.optimize.fit import Optimum
 from moemodels.optimize.search import Settings
 
@@ -24,6 +24,7 @@ WARNINGS: dict[str, type[Warning]] = {
     "search": SearchWarning,
     "experts": UserWarning,
     "covariance": UserWarning,
+    "prior": UserWarning,
 }
 _TRUSTED_REPEATS = 3
 
@@ -64,8 +65,11 @@ def record_fit(
         "covariance": _few_units(objective, covariance),
         "search": _search(optimum, objective),
     }
+    params = objective.coordinates.to_params(theta)
+    if objective.prior is not None:
+        problems["prior"] = objective.prior.conflict(params, covariance.of_slopes(covariance.directions))
     return FitRecord(
-        objective.coordinates.to_params(theta),
+        params,
         covariance,
         llf,
         llf - source.covariate_loglike(objective, theta) if objective.structure.gate.joint else llf,
@@ -112,7 +116,8 @@ def _separation(objective: Objective, optimum: Optimum, covariance: Covariance) 
         )
     return (
         f"The data do not determine {listed(names, 12)}. {cause} They get no standard errors; predictions remain "
-        "finite, and the other errors hold these limits fixed. For finite estimates use a weak prior: priors='weak'."
+        "finite, and the other errors hold these limits fixed."
+        + (" For finite estimates use a weak prior: priors='weak'." if objective.prior is None else "")
     )
 
 
@@ -127,7 +132,7 @@ def _weak_experts(objective: Objective, optimum: Optimum) -> str:
             if (np.abs(gap) < 1e-3).all() and optimum.curvature.flat.any():
                 return f"Experts {a} and {b} coincide, so the data do not support this many. Lower n_experts."
     mass = optimum.sums.mass[0]
-    small = np.flatnonzero(mass < np.maximum(2 * CollapseRule(objective).fewest, 1))
+    small = np.flatnonzero(mass < np.maximum(2 * fewest_rows(structure), 1))
     if len(small):
         return (
             f"Expert {small[0]} rests on about {mass[small[0]]:.1f} rows, so it may fit chance alone and its "

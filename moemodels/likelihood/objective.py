@@ -29,6 +29,9 @@ class LogPrior(Protocol):
     def __call__(self, params: Array, order: int) -> tuple[Array, Any, Any]:
         """For starts by parameters: the value, the gradient from order 1, and the Hessian from order 2."""
 
+    def conflict(self, params: Array, covariance: Array) -> str:
+        """A warning if the prior, and not the data, has set a parameter at this mode; otherwise empty."""
+
 
 class Objective(ABC):
     """Parameters are `theta` (see `Coordinates`), as starts by parameters."""

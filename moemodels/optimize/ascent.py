@@ -1,7 +1,7 @@
 """Monotone ascent of a batch of starts: each proposal is kept only if the objective rises."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ CONVERGED, COLLAPSED, OUTPACED, MAXITER, STALLED, FAILED = (
 ROUNDING = 4 * np.finfo(float).eps
 # A start leaves a race when, after a few Newton steps, a dozen more at its recent pace would leave it behind.
 _GRACE_STEPS, _HOPED_STEPS, _MARGIN = 4, 12.0, 0.5
+_MANY_ROWS = 15_000
 
 
 @dataclass
@@ -95,7 +96,7 @@ class _Batch:
         self.damping = np.array([run.damping for run in runs])
         self.pace = np.full(len(runs), np.inf)  # a fading maximum of recent gains
         self.quiet = np.zeros(len(runs), dtype=int)  # steps in a row that promised less than tol
-        self.rival, self.steps = limits.rival, 0
+        self.rival, self.steps, self.promised = limits.rival, 0, np.inf
         self.sums = Sums(np.empty(0))
 
     def advance(self, order: Order, most_steps: int) -> None:
@@ -116,7 +117,7 @@ class _Batch:
         step = self.ascent.stepper.propose(self.theta, sums, self.damping)
         promised = 0.5 * (step * sums.score).sum(axis=1)
         trial = self.theta + step
-        found = self.ascent.objective.evaluate(trial, order)
+        found = self._evaluate(trial, order, promised.max())
         noise = ROUNDING * np.abs(sums.value)
         with np.errstate(all="ignore"):
             gain = found.value - sums.value
@@ -144,6 +145,16 @@ class _Batch:
             self.damping = np.where(rose, np.maximum(self.damping / 3, 0.3), np.maximum(self.damping * 10, 3))
             converged[:] = False
         self._retire_finished(converged)
+
+    def _evaluate(self, trial: Array, order: Order, promised: float) -> Sums:
+        """On many rows the information is most of a pass, and hardly changes over short, fast-shrinking steps."""
+        objective, before = self.ascent.objective, self.promised
+        self.promised = promised
+        settled = promised < min(before / 10, 2e-3 * objective.n_units) and self.damping.max() < 0.05
+        if order < Order.OBSERVED or objective.n_rows < _MANY_ROWS or not settled:
+            return objective.evaluate(trial, order)
+        found = objective.evaluate(trial, Order.SCORE)
+        return replace(self.sums, value=found.value, score=found.score)
 
     def _redamp(self, step: Array, rose: Array, easing: Array) -> None:
         self.damping = np.maximum(self.damping * np.where(rose, easing, 2), LEAST_DAMPING)

@@ -5,19 +5,26 @@ import numpy as np
 from moemodels._types import Array
 from moemodels.likelihood.kernel import Sums
 from moemodels.likelihood.objective import Objective
+from moemodels.likelihood.structure import Structure
 
 LOG_WIDEST_RATIO = np.log(1e3)  # between the scales of two experts, unless the narrow one has many rows
 MANY_ROWS = 10  # in multiples of the fewest allowed
 
 
+def fewest_rows(structure: Structure) -> Array:
+    """The posterior mass that each expert needs."""
+    fewest = np.zeros(structure.n_experts)
+    for component in structure.expert_components:
+        regression = component.positions[:, component.spans[0] if component.spans else slice(0)]
+        for z, free in zip(component.members, (structure.source[regression] >= 0).sum(axis=1).tolist()):
+            fewest[z] = component.expert.fewest_rows(free)
+    return fewest
+
+
 class CollapseRule:
     def __init__(self, objective: Objective) -> None:
         structure = objective.structure
-        self.fewest = np.zeros(structure.n_experts)
-        for component in structure.expert_components:
-            for z, positions in zip(component.members, component.positions):
-                width = np.count_nonzero(structure.source[positions[component.spans[0]]] >= 0) if component.spans else 0
-                self.fewest[z] = component.expert.fewest_rows(int(width))
+        self.fewest = fewest_rows(structure)
         self.by_unit = np.array([component.covariates is not None for component in structure.components])
         self.applies = structure.n_experts > 1
         if objective.prior is not None:  # a prior keeps even an empty expert's parameters finite

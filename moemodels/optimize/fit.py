@@ -10,7 +10,7 @@ from moemodels.errors import FitError
 from moemodels.likelihood.kernel import Order, Sums
 from moemodels.likelihood.objective import Objective
 from moemodels.optimize.ascent import COLLAPSED, Run
-from moemodels.optimize.collapse import CollapseRule
+from moemodels.optimize.collapse import fewest_rows
 from moemodels.optimize.curvature import Curvature, examine
 from moemodels.optimize.search import Outcome, Seeds, Settings, search
 
@@ -57,7 +57,7 @@ def require_enough_rows(objective: Objective) -> None:
         )
     if objective.n_units < g:
         raise FitError(f"Too few rows or groups: {objective.n_units} for n_experts={g}. Lower n_experts.")
-    if objective.prior is None and (objective.nobs <= k or objective.nobs < CollapseRule(objective).fewest.sum()):
+    if objective.prior is None and (objective.nobs <= k or objective.nobs < fewest_rows(structure).sum()):
         raise FitError(
             f"Too few rows: {rows} cannot determine the {k} parameters of n_experts={g}. "
             f"{'Lower n_experts, drop' if g > 1 else 'Drop'} terms, or add rows."
@@ -75,7 +75,8 @@ def _explain_failure(objective: Objective, runs: Sequence[Run]) -> str:
         return "The expert's scale collapsed to zero: the covariates fit the response exactly. Check the formula."
     return (
         f"An expert collapsed onto a few rows or onto tied values in every one of {len(runs)} starts, so the data "
-        f"do not support n_experts={g}. Lower n_experts, share the scale (shared=['sigma']), or use priors='weak'."
+        f"do not support n_experts={g}. Lower n_experts, share the scale (shared=['sigma']), or "
+        + ("use priors='weak'." if objective.prior is None else "keep the prior on the scales away from zero.")
     )
 
 

@@ -54,7 +54,15 @@ def distinct_leaders(runs: Sequence[Run], count: int) -> list[Run]:
 
 
 class Rounds:
-    def __init__(self, objective: MemoryObjective, settings: Settings, rng: np.random.Generator, seeds: Seeds) -> None:
+    def __init__(
+        self,
+        objective: MemoryObjective,
+        settings: Settings,
+        rng: np.random.Generator,
+        seeds: Seeds,
+        sampled: bool = False,
+    ) -> None:
+        self.sampled = sampled
         self.objective, self.settings, self.rng, self.seeds = objective, settings, rng, seeds
         self.ascent = settings.ascent(objective)
         self.runs: list[Run] = []
@@ -79,7 +87,8 @@ class Rounds:
         """More rounds, until the best optimum has stood for as long as the surface's ruggedness demands."""
         idle = 0
         for _ in range(12 + 4 * self.objective.structure.n_experts):
-            if idle >= self._patience():
+            # Optima that differ by a few rows are noise in a sample, so half the effort does there.
+            if idle >= (max(self._patience() // 2, 1) if self.sampled else self._patience()):
                 break
             best, leaders = self._best(), distinct_leaders(self.runs, 3)
             labelled, jolted = self._moves(leaders)

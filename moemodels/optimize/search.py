@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from moemodels.likelihood.kernel import Order
 from moemodels.likelihood.objective import MemoryObjective, Objective
-from moemodels.optimize.ascent import CONVERGED, OUTPACED, Limits, Run
+from moemodels.optimize.ascent import CONVERGED, OUTPACED, Ascent, Limits, Run
 from moemodels.optimize.rounds import RACE_TOL, SAME_OPTIMUM, Rounds, Seeds, Settings, distinct_leaders
+from moemodels.optimize.starts import parameters_from_labels
 
 _SAMPLE_ROWS, _SAMPLE_ROWS_A_PARAMETER = 4000, 50
 _FINALISTS = 3
+_OPEN = 1.0  # information, in whitened units
 
 
 @dataclass
@@ -33,7 +36,7 @@ def search(objective: Objective, settings: Settings, rng: np.random.Generator, s
     while settings.n_starts != 0:
         sample = objective.sample(size if objective.n_rows > 2 * size else objective.n_rows, rng)
         searched = sample.n_rows
-        runs = Rounds(sample, settings, rng, seeds).run()
+        runs = Rounds(sample, settings, rng, seeds, sampled=searched < objective.n_rows).run()
         finalists = _finish(objective, sample, runs, settings, rng)
         if finalists or searched >= objective.n_rows or size >= min(objective.largest_sample, 50 * _SAMPLE_ROWS):
             break
@@ -64,14 +67,27 @@ def _finish(
     pairs, rows = [(run, run) for run in origins], sample.n_rows
     while pairs and rows < objective.n_rows:
         # A rival far behind on this sample, by more than sampling could explain, stays behind on the next.
-        lead = max(end.value for _, end in pairs)
-        pairs = [(origin, end) for origin, end in pairs if lead - end.value < np.sqrt(rows)]
+        pairs.sort(key=lambda pair: -pair[1].value)
+        pairs = [(origin, end) for origin, end in pairs if pairs[0][1].value - end.value < np.sqrt(rows)]
+        pairs += [(origin, soft) for origin, end in pairs[:1] if (soft := _softened(sample, end))]
         rows = rows * 10 if rows * 10 <= min(objective.n_rows / 4, objective.largest_sample) else objective.n_rows
         last = rows >= objective.n_rows
-        stage = objective if last else objective.sample(rows, rng)
+        sample = sample if last else objective.sample(rows, rng)
+        stage = objective if last else sample
         moved = [Run(end.kind, end.theta, damping=1e-3) for _, end in pairs]
         tol = settings.tol if last else RACE_TOL
         settings.ascent(stage).climb(moved, Limits(settings.maxiter, tol, rival=-np.inf, tick=settings.tick))
         kept = moved if last else distinct_leaders(moved, _FINALISTS)
         pairs = [(origin, end) for (origin, _), end in zip(pairs, moved) if end.usable and any(end is k for k in kept)]
     return pairs
+
+
+def _softened(sample: MemoryObjective, run: Run) -> Run | None:
+    """A rare level may be separated in a sample alone, and a gate that has hardened there cannot open again.
+
+    So where the sample leaves a direction open, moderate coefficients for the same labels go on too.
+    """
+    sums = sample.evaluate(run.theta[None], Order.OBSERVED)
+    if np.linalg.eigvalsh(sums.complete[0] - sums.missing[0])[0] > _OPEN:
+        return None
+    return Run(run.kind, parameters_from_labels(sample, Ascent(sample), sample.posterior(run.theta[None]))[0])

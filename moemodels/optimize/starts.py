@@ -47,16 +47,18 @@ def _regressions(objective: MemoryObjective, labels: Array, flat: bool) -> Array
     if block.unit_weights is not None:
         weights = weights * block.unit_weights
     coefficients = np.zeros((len(labels), structure.size))
+    # A prior keeps the scale of an exact fit positive, so its start must not already count as a spike.
+    narrowest = 1e-12 if objective.prior is None else 1e-4
     for component in structure.components:
         if component.predictors:
             y = block.outcomes(component, structure)[0]
             own = weights[:, component.rows]
             with np.errstate(all="ignore"):
-                coefficients[:, component.positions] = _regress(component, block, y, own, flat)
+                coefficients[:, component.positions] = _regress(component, block, y, own, flat, narrowest)
     return objective.coordinates.nearest_theta(coefficients)
 
 
-def _regress(component: Component, block: Block, y: Array, weights: Array, flat: bool) -> Array:
+def _regress(component: Component, block: Block, y: Array, weights: Array, flat: bool, narrowest: float) -> Array:
     by_row = component.covariates is None
     weights = block.spread_units(weights) if by_row else weights
     mass = weights.sum(axis=-1, keepdims=True)
@@ -78,7 +80,7 @@ def _regress(component: Component, block: Block, y: Array, weights: Array, flat:
         coefficients[..., span] = fit
         residuals.append(target - design.predict(fit))
         spread = np.sqrt((weights * np.square(residuals[-1])).sum(axis=-1, keepdims=True) / mass)
-        spreads.append(np.maximum(spread, 1e-12 * predictor.unit))
+        spreads.append(np.maximum(spread, narrowest * predictor.unit))
     expert = component.expert
     shifts = expert.start_from(residuals, weights / mass, spreads)
     if expert.random_formula is not None:  # the sizes of random effects depend on their design
