@@ -6,6 +6,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import dask.dataframe
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -122,6 +123,32 @@ def test_density_splits_by_expert(res, counts):
     assert mesh.get_array()[100, 60] == pytest.approx(res.pdf(y, {"x": x, "z": 0.0, "g": "a"}).item())
 
 
+def test_a_censored_density_and_its_atom_add_up_to_one():
+    res = fit("y ~ x", DATA.assign(y=DATA.y.clip(0)), family="tobit", n_experts=1)
+    figure, (intercept, _, sigma) = res.plot_density(at={"x": 0}), res.expert_params["expert0"]
+    (y, density), atom = curve(figure, style.INK), stats.norm.cdf(0, intercept, sigma)
+    assert figure.axes[0].get_legend().get_texts()[-1].get_text() == f"probability {atom:.3g} at 0"
+    assert density.sum() * (y[1] - y[0]) + atom == pytest.approx(1, abs=0.002)
+
+
+def test_class_probabilities_are_drawn_for_each_class(classes):
+    res, data = classes
+    for c, label in enumerate(["low", "mid", "high"]):
+        x, drawn = curve(res.plot_fit(), style.class_colour(c))
+        expected = res.predict(pd.DataFrame({"x": x, "z": data.z.median()}), which="prob")[label]
+        np.testing.assert_allclose(drawn, expected)
+        np.testing.assert_allclose(curve(res.plot_fit(response=label), style.INK)[1], expected)
+
+
+def test_a_dask_fit_is_drawn_on_rows_in_memory():
+    lazy = fit("y ~ x", dask.dataframe.from_pandas(DATA[["y", "x", "z"]], npartitions=2), gate_formula="z")
+    assert titles(lazy.plot()) == ["Coefficients", "Shares", "Convergence"]
+    with pytest.raises(ValueError, match="rows in memory"):
+        lazy.plot_gate()
+    z, drawn = curve(lazy.plot_gate(data=DATA), style.colour(0))
+    np.testing.assert_allclose(drawn, special.expit(lazy.params["gate0:Intercept"] + lazy.params["gate0:z"] * z))
+
+
 def test_regions_are_the_predictions(res, classes):
     for model, winner in [
         (classes[0], lambda new: classes[0].predict(new, which="prob").to_numpy().argmax(axis=1)),
@@ -222,17 +249,24 @@ WIDE = DATA.assign(
     wins=np.arange(401) % 5, losses=np.arange(401) % 3 + 1, up=DATA.y > 0, dose=np.arange(401) % 4, y2=DATA.y + DATA.z
 )
 KINDS = {
-    "no covariates": (dict(formula="y ~ 1"), ["Fit", "Gate", "Residuals"]),
-    "one expert": (dict(formula="y ~ x", n_experts=1), ["Fit", "Residuals"]),
-    "factors alone": (dict(formula="y ~ g + C(dose)", gate_formula="g"), ["Fit", "Gate"]),
-    "groups": (dict(formula="y ~ x", data=panel(), gate_formula="z", groups="subject"), ["Fit", "Gate"]),
-    "tree": (dict(formula="y ~ x", gate=moe.TreeGate([1, 2], ["z", "x"])), ["Fit", "Gate"]),
-    "binary": (dict(formula="up ~ x", family="binomial", gate_formula="1"), ["Fit", "Gate"]),
-    "trials": (dict(formula="wins + losses ~ x", family="binomial"), ["Fit", "Rootogram"]),
-    "classes": (dict(formula="g ~ x + z", family="multinomial"), ["Decision regions", "Fit", "Gate"]),
-    "classes alone": (dict(formula="g ~ 1", family="multinomial", n_experts=1), ["Fit"]),
-    "lags": (dict(formula="y ~ lag(y, 1)"), ["Fit", "Residuals"]),
-    "density alone": (dict(formula="y ~ x", family=DensityAlone()), ["Gate", "Coefficients"]),
+    "no covariates": ({"formula": "y ~ 1"}, ["Fit", "Gate", "Residuals"]),
+    "one expert": ({"formula": "y ~ x", "n_experts": 1}, ["Fit", "Residuals"]),
+    "factors alone": ({"formula": "y ~ g + C(dose)", "gate_formula": "g"}, ["Fit", "Gate"]),
+    "groups": ({"formula": "y ~ x", "data": panel(), "gate_formula": "z", "groups": "subject"}, ["Fit", "Gate"]),
+    "tree": ({"formula": "y ~ x", "gate": moe.TreeGate([1, 2], ["z", "x"])}, ["Fit", "Gate"]),
+    "binary": ({"formula": "up ~ x", "family": "binomial", "gate_formula": "1"}, ["Fit", "Gate"]),
+    "trials": ({"formula": "wins + losses ~ x", "family": "binomial"}, ["Fit", "Rootogram"]),
+    "classes": ({"formula": "g ~ x + z", "family": "multinomial"}, ["Decision regions", "Fit", "Gate"]),
+    "classes alone": ({"formula": "g ~ 1", "family": "multinomial", "n_experts": 1}, ["Fit"]),
+    "lags": ({"formula": "y ~ lag(y, 1)"}, ["Fit", "Residuals"]),
+    "several responses": ({"formula": "y + y2 ~ x", "gate_formula": "z"}, ["Fit", "Gate", "Memberships"]),
+    "several responses alone": ({"formula": "y + y2 ~ 1"}, ["Fit", "Gate"]),
+    "gaussian gate": ({"formula": "y ~ x", "gate": "gaussian", "gate_formula": "z"}, ["Fit", "Gate"]),
+    "dates": (
+        {"formula": "y ~ I(day.dt.day_of_year)", "data": DATA.assign(day=pd.date_range("2020", periods=401, tz="UTC"))},
+        ["Fit"],
+    ),
+    "density alone": ({"formula": "y ~ x", "family": DensityAlone()}, ["Gate", "Coefficients"]),
 }
 
 
@@ -286,20 +320,20 @@ def test_names_stay_text():
 @pytest.mark.parametrize(
     "method, arguments, message",
     [
-        ("plot", dict(x="w"), "x must name a covariate.*'w'"),
-        ("plot_fit", dict(at={"w": 1}), "at names 'w'"),
-        ("plot_fit", dict(x="x", at={"x": 1}), "at names 'x'"),
-        ("plot_fit", dict(at={"z": [1, 2]}), "one value"),
-        ("plot_fit", dict(at={"g": "d"}), "unseen level"),
-        ("plot_fit", dict(bands="all"), "bands"),
-        ("plot_fit", dict(response="y"), "response must be left out"),
-        ("plot_fit", dict(colour="red"), "'colour'"),
-        ("plot_fit", dict(data=DATA.iloc[:0]), "no complete row"),
-        ("plot_gate", dict(ax=[1]), "ax must be"),
-        ("plot_regions", dict(which="class"), "needs a class response"),
-        ("plot_regions", dict(x="x", y="x"), "two different"),
-        ("plot_segments", dict(x="g"), "ordered x"),
-        ("plot_coefficients", dict(terms="w"), "terms must be among"),
+        ("plot", {"x": "w"}, "x must name a covariate.*'w'"),
+        ("plot_fit", {"at": {"w": 1}}, "at names 'w'"),
+        ("plot_fit", {"x": "x", "at": {"x": 1}}, "at names 'x'"),
+        ("plot_fit", {"at": {"z": [1, 2]}}, "one value"),
+        ("plot_fit", {"at": {"g": "d"}}, "unseen level"),
+        ("plot_fit", {"bands": "all"}, "bands"),
+        ("plot_fit", {"response": "y"}, "response must be left out"),
+        ("plot_fit", {"colour": "red"}, "'colour'"),
+        ("plot_fit", {"data": DATA.iloc[:0]}, "no complete row"),
+        ("plot_gate", {"ax": [1]}, "ax must be"),
+        ("plot_regions", {"which": "class"}, "needs a class response"),
+        ("plot_regions", {"x": "x", "y": "x"}, "two different"),
+        ("plot_segments", {"x": "g"}, "ordered x"),
+        ("plot_coefficients", {"terms": "w"}, "terms must be among"),
     ],
 )
 def test_bad_arguments_are_named_and_leave_no_figure(res, method, arguments, message):

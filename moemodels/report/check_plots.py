@@ -42,7 +42,7 @@ def plot_rootogram(scene: Scene, which: str, bins: int | None, ax: Any) -> Any:
     elif scene.discrete:
         ax.xaxis.get_major_locator().set_params(integer=True)
     note = "" if scene.classes is not None else " (the outer bars hold the tails)"
-    ax.set(xlabel=style.text(scene.predictor.name) + note, ylabel="square root of frequency")
+    ax.set(xlabel=style.text(scene.name) + note, ylabel="square root of frequency")
     style.legend(ax, [(curve, "expected"), (bars, "observed")])
     return figure
 

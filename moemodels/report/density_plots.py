@@ -28,7 +28,7 @@ def plot_density(scene: Scene, x: Any, ax: Any) -> Any:
     parts = np.array([_part(mixture, z, y)[:, 0] for z in scene.experts])
     figure, ax = style.axes(ax)
     entries = (_bars if scene.discrete else _curves)(scene, ax, mixture, y, parts, same)
-    ax.set_xlabel(style.text(scene.predictor.name) + scene.held([]))
+    ax.set_xlabel(style.text(scene.name) + scene.held([]))
     if scene.classes is not None:
         style.name_ticks(ax.xaxis, scene.classes)
     style.legend(ax, entries)
@@ -64,6 +64,8 @@ def _bars(scene: Scene, ax: Any, mixture: Mixture, y: Array, parts: Array, with_
     entries, width = [], 0.85 * (y[1] - y[0] if len(y) > 1 else 1)
     for z, bottom in enumerate(np.cumsum(parts, axis=0) - parts):
         bars = ax.bar(y, parts[z], width, bottom, color=style.colour(z), hatch=style.hatch(z))
+        for bar in bars:
+            bar.sticky_edges.y[:] = [0]  # or the axis would end at the foot of an empty bar
         entries.append((bars, f"expert {z}"))
     if with_data:
         shares = [scene.weights[scene.outcome == value].sum() / scene.weights.sum() for value in y]
@@ -105,7 +107,7 @@ def _along(scene: Scene, x: Any, ax: Any) -> Any:
     ax.figure.colorbar(mesh, ax=ax, label="probability" if scene.discrete else "density")
     scene.points(ax, scale.scattered(), scene.outcome, scene.posterior.argmax(axis=1))
     scale.label(ax.xaxis, scene.held([scale.name]))
-    ax.set_ylabel(style.text(scene.predictor.name))
+    ax.set_ylabel(style.text(scene.name))
     if scene.classes is not None:
         style.name_ticks(ax.yaxis, scene.classes)
     return figure

@@ -45,10 +45,11 @@ def plot_fit(scene: Scene, x: Any, response: Any, bands: Any, alpha: float, ax: 
         for z in scene.experts:
             style.curve(ax, scale.grid, means[z], separate, linewidth=0.7, alpha=0.3, **style.line(z))
             style.curve(ax, scale.grid, np.where(active[z], means[z], np.nan), separate, linewidth=2, **style.line(z))
-    entries.append((style.curve(ax, scale.grid, mean, separate, color=style.INK, linewidth=1.5), "mean"))
+    whole = style.curve(ax, scale.grid, mean, separate, color=style.INK, linewidth=1.5)
+    entries.append((whole, "mean"))
     if np.isfinite(low).any():
         area = style.band(ax, scale.grid, low, high, separate, color=style.INK, alpha=0.18)
-        entries.append((area, f"{level} interval of the mean"))
+        entries[-1] = ((area, whole), f"mean, {level} CI")
     seen = [observed, mean]
     if "experts" in bands:
         ends = [mixture.each(lambda e, eta, q=q: e.ppf(q, *eta))[0] for q in (alpha / 2, 1 - alpha / 2)]  # type: ignore[misc]
@@ -57,7 +58,7 @@ def plot_fit(scene: Scene, x: Any, response: Any, bands: Any, alpha: float, ax: 
     if "prediction" in bands:
         lower, upper = mixture.ppf(alpha / 2)[0], mixture.ppf(1 - alpha / 2)[0]
         area = style.band(ax, scale.grid, lower, upper, separate, color=style.MUTED, alpha=0.2, zorder=0)
-        entries.append((area, f"{level} prediction interval"))
+        entries.append((area, f"{level} prediction"))
         seen += [lower, upper]
     _frame(ax, np.concatenate(seen), means[weights > 0.5 * weights.max(axis=1, keepdims=True)])
     style.legend(ax, entries)
@@ -87,7 +88,7 @@ def _frame(ax: Any, needed: Array, wanted: Array) -> None:
 
 def _values(scene: Scene, output: int | None) -> tuple[Array, str]:
     """What was observed of one mean, and its name."""
-    name, classes = scene.predictor.name, scene.classes
+    name, classes = scene.name, scene.classes
     if classes is not None:
         c = 1 if output is None else output
         return 1.0 * (scene.outcome == c), f"P({name} = {classes[c]})"
@@ -135,7 +136,7 @@ def _classes(scene: Scene, ax: Any, scale: Scale, mean: Array, low: Array, high:
         (dots,) = ax.plot(*shares, style.marker(c), markerfacecolor="white", markersize=4, **look)
         entries.append(((curve, dots) if _alone(scene) else curve, label))
     ax.set(ylim=(-0.04, 1.04), ylabel="probability" + " (points: observed shares)" * _alone(scene))
-    style.legend(ax, entries, scene.predictor.name)
+    style.legend(ax, entries, scene.name)
 
 
 def _responses(scene: Scene, output: int, ax: Any) -> Any:
@@ -180,6 +181,7 @@ def plot_segments(scene: Scene, x: Any, rule: str, response: Any, ax: Any) -> An
         for i in changes:
             ax.axvline(position[i] + (position[i + 1] - position[i]) / 2, color=style.MUTED, linewidth=0.5, zorder=0)
     ax.set(xlabel=style.text(name), ylabel=style.text(label))
+    style.fit_dates(ax.xaxis, position)
     (dotted,) = ax.plot([], [], mark, color=style.INK)
     style.legend(ax, [*(style.expert_key(z) for z in pd.unique(owner)), (dotted, "expert's mean")])
     return figure

@@ -88,5 +88,5 @@ def plot_regions(scene: Scene, x: Any, y: Any, which: str | None, ax: Any) -> An
     across.label(ax.xaxis, scene.held([across.name, up.name], None if by_class else covariates.in_gate))
     up.label(ax.yaxis)
     keys = [ax.plot([], [], style.marker(k), color=colours[k], markersize=5)[0] for k in range(len(labels))]
-    style.legend(ax, list(zip(keys, labels)), scene.predictor.name if by_class else None, outside=True)
+    style.legend(ax, list(zip(keys, labels)), scene.name if by_class else None, outside=True)
     return figure

@@ -40,9 +40,11 @@ class Scale:
         return self.data + np.random.default_rng(seed).uniform(-0.3, 0.3, len(self.data))
 
     def label(self, axis: Any, note: str = "") -> None:
-        axis.set_label_text(style.text(self.name) + note)
+        unit = ", in days" if self.levels is None and self.values.dtype.kind == "m" else ""
+        axis.set_label_text(style.text(self.name) + unit + note)
         if self.levels is not None:
             style.name_ticks(axis, self.levels)
+        style.fit_dates(axis, self.grid)
 
 
 class Scene:
@@ -73,6 +75,12 @@ class Scene:
     def outcome(self) -> Array:
         """The observed numbers or positions of classes; several responses come as responses by rows."""
         return self.expert.outcome(np.asarray(self.rows.response))
+
+    @cached_property
+    def name(self) -> str:
+        """Of the outcome: the first response column, unless it lies between two."""
+        names, response = self.structure.response.names, np.atleast_2d(np.asarray(self.rows.response))
+        return names[0] if self.responses or np.array_equal(self.outcome, response[0]) else " to ".join(names)
 
     @cached_property
     def posterior(self) -> Array:

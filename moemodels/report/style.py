@@ -110,10 +110,10 @@ def short(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def name_ticks(axis: Any, labels: Any, positions: Any = None) -> None:
-    """Put names at positions, by default 0, 1, 2, ...; along the bottom, thinned or tilted until they fit."""
+def name_ticks(axis: Any, labels: Any) -> None:
+    """Put names at 0, 1, 2, ...; along the bottom, thinned or tilted until they fit."""
     names = [text(short(label)) for label in labels]
-    positions = list(range(len(names)) if positions is None else positions)
+    positions = list(range(len(names)))
     if axis.axis_name == "y":
         axis.set_ticks(positions, names)
         return
@@ -121,6 +121,14 @@ def name_ticks(axis: Any, labels: Any, positions: Any = None) -> None:
     crowded = len(names[::step]) * max(map(len, names)) > 48
     tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(positions[::step], names[::step], **tilt)
+
+
+def fit_dates(axis: Any, values: Any) -> None:
+    """If the values are dates, shorten their ticks, which otherwise run into each other."""
+    if values.dtype.kind == "M":
+        dates = import_optional("matplotlib.dates", "plot")
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=8))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def curve(ax: Any, x: Any, y: Any, separate: bool, **keywords: Any) -> Any:
