@@ -163,7 +163,7 @@ def test_results_can_be_saved(res, tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_information_matrix_test_finds_a_local_maximum():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     data = pd.DataFrame({"y": rng.normal(size=600) + rng.choice([-12, -6, 6], 600)})
     model = moe.MixtureOfExperts.from_formula("y ~ 1", data, n_experts=3)
     best, local = model.fit([0, 0, -12, 0, -6, 0, 6, 0]), model.fit([0, -1, -9, 1.1, 5.5, -0.3, 7, -0.5], maxiter=300)
@@ -187,3 +187,13 @@ def test_information_matrix_test_finds_a_local_maximum():
 def test_bad_arguments(res, options, message):
     with pytest.raises(ValueError, match=message):
         res.bootstrap(**options)
+
+
+def test_what_cannot_be_simulated_is_refused():
+    data = two_lines(100).eval("low = floor(y)").eval("high = low + 1")
+    joint, censored = fit(data, gate="gaussian"), fit(data, "low + high ~ x", family="interval", n_experts=1)
+    for res, message in ((joint, "models them"), (censored, "censored")):
+        assert res.bootstrap(3, n_jobs=1).n_failed == 0
+        for call in (lambda r: r.bootstrap(3, "parametric"), lambda r: r.bootstrap_lr_test(3)):
+            with pytest.raises(ValueError, match=message):
+                call(res)

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from simulated import panel, two_counts, two_lines
 
 import moemodels as moe
-from moemodels.inference.comparison import compare_models
 from moemodels.inference.cross_validation import split
 from moemodels.inference.slope import slope_criterion
 
@@ -86,17 +85,17 @@ def test_bad_selection(options, message):
 def test_the_table_holds_each_fit():
     data = two_lines()
     fits = {"one": fit(data, n_experts=1), "two": fit(data.sample(frac=1, random_state=0), "y ~ x + g")}
-    table = compare_models(fits)
+    table = moe.compare_models(fits)
     assert table.loc["one", "llf"] == pytest.approx(smf.ols("y ~ x", data).fit().llf)
     assert table["n_params"].tolist() == [3, 12]
     assert_allclose(table["delta_bic"], [fits["one"].bic - fits["two"].bic, 0])
     fits["two"].remove_data()
-    assert compare_models(fits).equals(table)
+    assert moe.compare_models(fits).equals(table)
 
 
 def test_weights_compare_with_repeated_rows():
     data = two_lines(100).assign(w=np.arange(100) % 3 + 1)
-    table = compare_models([fit(data, freq_weights="w"), fit(data.loc[data.index.repeat(data.w)])])
+    table = moe.compare_models([fit(data, freq_weights="w"), fit(data.loc[data.index.repeat(data.w)])])
     assert_allclose(table["delta_bic"], 0, atol=1e-5)
 
 
@@ -116,14 +115,14 @@ def test_other_data_is_refused():
         (one(data), one(data, family="gaussian"), "differ in kind"),
     ]:
         with pytest.raises(ValueError, match=message):
-            compare_models([first, second])
+            moe.compare_models([first, second])
     with pytest.raises(TypeError, match="n_experts=1"):
-        compare_models([one(data), smf.ols("y ~ x", data).fit()])
+        moe.compare_models([one(data), smf.ols("y ~ x", data).fit()])
 
 
 def test_bic_is_left_out_across_groupings():
     with pytest.warns(UserWarning, match="different groups"):
-        table = compare_models([fit(panel(), groups="subject"), fit(panel())])
+        table = moe.compare_models([fit(panel(), groups="subject"), fit(panel())])
     assert table["bic"].isna().all() and table["aic"].idxmin() == 0
 
 
@@ -136,3 +135,13 @@ def test_trees_are_candidates(criterion, tmp_path):
     assert repr(choice).endswith("candidate = tree 2")
     choice.save(tmp_path / "choice")
     assert repr(type(choice).load(tmp_path / "choice")) == repr(choice)
+
+
+def test_joint_likelihoods_compare_with_their_like_only():
+    data = two_lines(150)
+    joint = fit(data, gate="gaussian")
+    assert moe.compare_models([joint, fit(data, gate="gaussian", n_experts=1)])["bic"].idxmin() == 0
+    with pytest.raises(ValueError, match="joint likelihood of the covariates"):
+        moe.compare_models([joint, fit(data)])
+    with pytest.raises(ValueError, match="different covariates"):
+        moe.compare_models([joint, fit(data, gate="gaussian", gate_formula="x")])

@@ -206,3 +206,16 @@ def test_bad_arguments(rich, options, message):
 def test_effects_by_row_have_no_errors(rich):
     with pytest.raises(ValueError, match="margeff alone"):
         rich.get_margeff("all", variables="x").summary_frame()
+
+
+def test_several_responses_have_a_column_each(data):
+    margins = fit("y + size ~ x + z", data, n_experts=1).get_margeff()
+    for name in ("y", "size"):
+        wanted = smf.ols(f"{name} ~ x + z", data).fit(cov_type="HC0")
+        assert_allclose(margins.margeff[name], wanted.params.iloc[1:], rtol=1e-5)
+        assert_allclose(margins.conf_int().loc[name], wanted.conf_int().iloc[1:], rtol=1e-4)
+
+
+def test_a_gaussian_gate_moves_with_its_covariates(data):
+    res = fit("y ~ x", data, gate_formula="z", gate="gaussian")
+    assert_allclose(res.get_margeff("all").margeff["z"], slope(res, data, "z", 1e-7), rtol=1e-4, atol=1e-5)

@@ -1,4 +1,4 @@
-"""Randomised quantile residuals (Dunn and Smyth, 1996)."""
+"""Randomised quantile residuals."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The slope heuristic (Birgé and Massart, 2007): a penalty learned from what surplus parameters gain."""
+"""The slope heuristic: a penalty learned from what surplus parameters gain."""
 
 import pandas as pd
 from scipy import stats
