@@ -106,7 +106,7 @@ def _separation(objective: Objective, optimum: Optimum, covariance: Covariance) 
     names = np.array(objective.structure.names)[covariance.undetermined()]
     if not len(names) or not optimum.curvature.is_maximum:
         return ""
-    limits = {name for expert in objective.structure.experts for name in expert.parameters}
+    limits = {name for component in objective.structure.components for name in component.expert.parameters}
     if all(name.partition(":")[2] in limits for name in names):
         cause = "They are at a boundary, where the family turns into a simpler one (a t with infinite df is Gaussian)."
     else:

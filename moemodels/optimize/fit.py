@@ -1,7 +1,7 @@
 """From an objective to its labelled, examined optimum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from moemodels.likelihood.objective import Objective
 from moemodels.optimize.ascent import COLLAPSED, Run
 from moemodels.optimize.collapse import fewest_rows
 from moemodels.optimize.curvature import Curvature, examine
-from moemodels.optimize.search import Outcome, Seeds, Settings, search
+from moemodels.optimize.kinks import settle_on_kinks
+from moemodels.optimize.nesting import search_above_nested
+from moemodels.optimize.search import Outcome, Seeds, Settings
 
 
 @dataclass(frozen=True)
@@ -29,9 +31,10 @@ def maximise(
     objective: Objective, settings: Settings, rng: np.random.Generator, seeds: Seeds, relabel: bool = True
 ) -> Optimum:
     require_enough_rows(objective)
-    outcome = _search_above_nested(objective, settings, rng, seeds)
+    outcome = search_above_nested(objective, settings, rng, seeds)
     if outcome.best is None:
         raise FitError(_explain_failure(objective, outcome.runs))
+    settle_on_kinks(objective, outcome.best, settings)
     theta = outcome.best.theta
     if relabel and (objective.prior is None or objective.prior.symmetric):
         theta = _largest_first(objective, theta, outcome.best.share)
@@ -78,45 +81,6 @@ def _explain_failure(objective: Objective, runs: Sequence[Run]) -> str:
         f"do not support n_experts={g}. Lower n_experts, share the scale (shared=['sigma']), or "
         + ("use priors='weak'." if objective.prior is None else "keep the prior on the scales away from zero.")
     )
-
-
-def _search_above_nested(objective: Objective, settings: Settings, rng: np.random.Generator, seeds: Seeds) -> Outcome:
-    """Search, starting also from the optimum of each simpler family, so as never to end below one."""
-    structure = objective.structure
-    specification = structure.specification
-    options = [expert.nested() for expert in structure.experts]
-    if settings.n_starts == 0 or objective.prior is not None:
-        options = []
-    seeds = replace(seeds, runs=list(seeds.runs), similar=list(seeds.similar))
-    for choice in range(max(map(len, options), default=0)):
-        picks = [own[min(choice, len(own) - 1)] if own else (e, {}) for own, e in zip(options, specification.experts)]
-        dropped = {alias for _, added in picks for name in added for alias in (name, name.removeprefix("log_"))}
-        shared = tuple(name for name in specification.shared if name not in dropped)
-        try:
-            simpler = structure.rebuilt(replace(specification, experts=tuple(e for e, _ in picks), shared=shared))
-        except ValueError:  # the model fixes or regresses a parameter that the simpler family lacks
-            continue
-        inner = objective.for_structure(simpler)
-        # The generator as it stands, so that this is the very fit a user would get from that family.
-        found = _search_above_nested(inner, settings, _copy_of(rng), Seeds()).best
-        if found is not None:
-            seeds.runs.append(Run("simpler family", _embedded(objective, inner, found.theta, picks)))
-            seeds.similar.append((inner, found.theta))
-    return search(objective, settings, rng, seeds)
-
-
-def _copy_of(rng: np.random.Generator) -> np.random.Generator:
-    twin = np.random.Generator(type(rng.bit_generator)())
-    twin.bit_generator.state = rng.bit_generator.state
-    return twin
-
-
-def _embedded(objective: Objective, inner: Objective, theta: Array, picks: Sequence[tuple]) -> Array:
-    """The simpler family's optimum as parameters of the larger one."""
-    known = dict(zip(inner.structure.full_names, inner.coordinates.coefficients(theta)))
-    for z, (_, added) in enumerate(picks):
-        known |= {f"expert{z}:{name}": value for name, value in added.items()}
-    return objective.coordinates.nearest_theta(np.array([known[name] for name in objective.structure.full_names]))
 
 
 def _largest_first(objective: Objective, theta: Array, share: Array) -> Array:

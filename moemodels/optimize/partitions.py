@@ -119,14 +119,10 @@ class Partitioner:
             pull = weights * np.square(self._residuals(weights)) + 1e-300
             features = np.vstack([self.x, self.unit_y])
             values = np.square(features - features[:, [self.rng.choice(self.n, p=pull / pull.sum())]]).sum(axis=0)
-        order = np.argsort(values)
         total = weights.sum() + 1e-12
         least = min(self.fewest + 1, total / 2)
         wanted = least + (total / 2 - least) * self.rng.random() ** 1.5
-        taken = np.zeros(self.n)
-        chosen = order[: np.searchsorted(np.cumsum(weights[order]), wanted) + 1]
-        taken[chosen] = weights[chosen]
-        return taken
+        return _first_of(weights, values, wanted)
 
     def grown(self, posterior: Array) -> Array:
         """Labels for one more expert, split off from one of these."""
@@ -153,6 +149,15 @@ class Partitioner:
         labels[others] = rest
         return kind, labels
 
+    def narrowed(self, log_joint: Array) -> Array:
+        """Shrink one expert to the units that lie closest to a line, found by trimming, and share out the rest."""
+        z = self.rng.integers(self.n_experts)
+        own = core = softmax(log_joint)[0][z]
+        wanted = max(self.fewest + 1, own.sum() * self.rng.uniform(0.25, 0.7))
+        for _ in range(3):
+            core = _first_of(own, np.abs(self._residuals(core)), wanted)
+        return np.insert(softmax(np.delete(log_joint, z, axis=0))[0] * (1 - core), z, core, axis=0)
+
     def crossed(self, posterior: Array) -> Array:
         """Let two experts trade their units on one side of a covariate, such as at one level of a factor."""
         labels, pair = posterior.copy(), self.rng.choice(self.n_experts, 2, replace=False)
@@ -172,6 +177,14 @@ class Partitioner:
     def _pick(self, weights: Array) -> int:
         totals = np.cumsum(weights + 1e-12)
         return int(np.searchsorted(totals, self.rng.random() * totals[-1]))
+
+
+def _first_of(weights: Array, values: Array, wanted: float) -> Array:
+    """The weights of the units with the lowest values, up to a total of `wanted`; zero for the others."""
+    order, taken = np.argsort(values), np.zeros_like(weights)
+    chosen = order[: np.searchsorted(np.cumsum(weights[order]), wanted) + 1]
+    taken[chosen] = weights[chosen]
+    return taken
 
 
 def _standardised(features: Array) -> Array:

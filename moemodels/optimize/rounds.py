@@ -20,7 +20,7 @@ RACE_TOL = 1e-3
 _RACE_MAXITER = 150
 _MM_STEPS = 4
 _ROUND = 16
-_MOVES = 2 * ("reseed", "cross", "jolt", "reseed", "cross", "reseed")
+_MOVES = 2 * ("reseed", "cross", "jolt", "reseed", "cross", "narrow")
 _JOLT = (6, 16)  # in standard errors; smaller ones fall back to where they came from
 
 
@@ -138,6 +138,8 @@ class Rounds:
             if kind == "jolt":
                 move = errors[i] @ self.rng.normal(size=theta.shape[1]) * self.rng.uniform(*_JOLT)
                 jolted.append(Run(kind, theta[i] + move))
+            elif kind == "narrow":
+                labelled.append((kind, self.partitioner.narrowed(log_joints[i])))
             elif kind == "cross":
                 labelled.append((kind, self.partitioner.crossed(softmax(log_joints[i])[0])))
             else:
