@@ -163,16 +163,22 @@ def _declared_frequency(times: pd.DatetimeIndex) -> str | None:
     return times.freqstr if pd.tseries.frequencies.to_offset(times.freqstr) == times.freq else None
 
 
+def _regular_frequency(times: pd.DatetimeIndex) -> str | None:
+    return pd.DatetimeIndex(times, freq="infer").freqstr
+
+
 def _frequency(times: pd.DatetimeIndex) -> str:
     """The coarsest frequency that holds every date, gaps allowed."""
     if declared := _declared_frequency(times):
         return declared
     times = pd.DatetimeIndex(times.unique().sort_values(), freq=None)
     if len(times) > 2:
+        if regular := _regular_frequency(times):
+            return regular
         # Short stretches are read too, since one gap defeats pandas on the whole series.
-        windows = [times, *(times[i : i + 3] for i in range(min(len(times) - 2, 200)))]
+        windows = [times[i : i + 3] for i in range(min(len(times) - 2, 200))]
         shortest = pd.tseries.frequencies.to_offset((times[1:] - times[:-1]).min()).freqstr
-        guesses = dict.fromkeys([*filter(None, map(pd.infer_freq, windows)), "B", shortest])
+        guesses = dict.fromkeys([*filter(None, map(_regular_frequency, windows)), "B", shortest])
         spans = {}
         for guess in guesses:
             ticks = _positions_on_grid(times, guess)
@@ -251,7 +257,7 @@ def series_ends(
     span = int(np.ptp(timeline.ticks)) if len(frame) else 0
     for variable in dict.fromkeys(lag.variable for lag in lags):
         depth = max(lag.steps for lag in lags if lag.variable == variable)
-        if depth > span:
+        if depth > span + 1:
             raise ValueError(f"{Lag(variable, depth).column} reaches past the whole series. Use a shorter lag.")
         sources = timeline.earlier(np.repeat(np.arange(depth), len(rows)), np.tile(rows, depth))
         for age, source in enumerate(sources.reshape(depth, len(rows))):

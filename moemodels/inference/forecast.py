@@ -71,7 +71,7 @@ def forecast(
     ends, states = _history(model, recursion, data)
     if len(ends) * steps * count > _MOST_CELLS:
         raise ValueError(f"{count} paths of {len(ends) * steps} rows are too many. Lower steps or repetitions.")
-    ready = _ready(recursion, ends, states)
+    ready = _ready(recursion, ends, states, steps)
     rows, links = _future_rows(recursion, ends[ready], steps, exog, given)
     if states is not None:
         states = states.of(states.labels.get_indexer(ends.index.get_level_values(0)[ready]))
@@ -118,10 +118,15 @@ def _history(model: "MixtureOfExperts", recursion: Recursion, data: Any) -> tupl
     return ends, None if rows is None else GroupStates.posterior(model._structure, recursion.params, rows)
 
 
-def _ready(recursion: Recursion, ends: pd.DataFrame, states: GroupStates | None) -> Array:
+def _known_past(lag: Lag, steps: int) -> list[str]:
+    """The column of the series' ends that a lag reads in each step, until it reaches the future."""
+    return [Lag(lag.variable, lag.steps - step).column for step in range(min(lag.steps, steps))]
+
+
+def _ready(recursion: Recursion, ends: pd.DataFrame, states: GroupStates | None, steps: int) -> Array:
     """Which series have every value that their first periods need."""
     lags = [lag for lag in recursion.design.lags if lag.column in recursion.covariates]
-    columns = {Lag(lag.variable, age + 1).column: lag.variable for lag in lags for age in range(lag.steps)}
+    columns = {column: lag.variable for lag in lags for column in _known_past(lag, steps)}
     gaps = {column: is_missing(ends[column]) for column in columns}
     ready = ~np.any([np.zeros(len(ends), dtype=bool), *gaps.values()], axis=0)
     if states is not None:
@@ -193,9 +198,8 @@ def _future_rows(
             continue
         lag, fed = lags[name], lags[name] in recursion.lags
         source = np.where(step >= lag.steps, np.arange(len(index)) - lag.steps, -1)
-        # Where draws will take its place, the latest value holds it.
-        pool = [plain(ends[Lag(lag.variable, age + 1).column]) for age in range(lag.steps)]
-        at = np.maximum(lag.steps - 1 - step, 0) * len(ends) + series
+        pool = [plain(ends[column]) for column in _known_past(lag, steps)]
+        at = np.minimum(step, lag.steps - 1) * len(ends) + series  # the latest value holds the place of draws
         if fed:
             links[lag] = source
         elif (later := source >= 0).any():
