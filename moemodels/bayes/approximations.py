@@ -36,6 +36,8 @@ def pareto_k(log_weights: Array) -> float:
     ordered = np.sort(np.where(np.isnan(log_weights), -np.inf, log_weights))
     n = int(np.ceil(min(len(ordered) / 5, 3 * np.sqrt(len(ordered)))))
     with np.errstate(all="ignore"):
+        if ordered[-1] - ordered[-n - 1] < 1e-6:  # the approximation is exact, and the tail is rounding error
+            return 0.0
         excess = np.exp(ordered[-n:] - ordered[-1]) - np.exp(ordered[-n - 1] - ordered[-1])
         m = 30 + int(np.sqrt(n))
         grid = 1 / excess[-1] + (1 - np.sqrt(m / (np.arange(m) + 0.5))) / (3 * excess[int(n / 4 + 0.5) - 1])
