@@ -41,9 +41,8 @@ def problems(posterior: "Posterior") -> list[str]:
             f"No mode was found in {posterior.n_failed} of {total + posterior.n_failed} bootstrap replicates. They "
             "are left out, so intervals may be too narrow."
         )
-    if posterior.method != "nuts":
+    if (table := posterior._mixing) is None:
         return found
-    table = posterior._mixing
     if len(apart := table.index[~(table.r_hat <= HIGHEST_R_HAT)]):
         found.append(
             f"The chains mix poorly: R-hat is above {HIGHEST_R_HAT} for {listed(apart)}, and reaches "

@@ -6,6 +6,7 @@ import numpy as np
 
 from moemodels._arguments import fraction, generator, one_of, whole_number
 from moemodels._parallel import threads, worker_count
+from moemodels._types import Array
 from moemodels.bayes.approximations import bootstrap_draws, laplace_draws
 from moemodels.bayes.mode import Mode
 from moemodels.bayes.nuts import run_chains
@@ -47,7 +48,8 @@ def sample_posterior(
         warn(f"{_DEFAULTED} Pass priors= to the model to choose them.")
     res = _at_mode(res, n_jobs)
     objective, params = res.model._in_memory(), res._record.params
-    statistics, pareto_k, n_failed = {}, None, 0
+    statistics: dict[str, Array] = {}
+    pareto_k, n_failed = None, 0
     if method == "nuts":
         values, statistics = run_chains(Mode(objective, params), draws, chains, tune, target_accept, rng, n_jobs, disp)
     elif method == "laplace":
