@@ -214,8 +214,15 @@ def test_convergence_and_selection(res):
     np.testing.assert_array_equal(curve(res.plot_convergence(), style.INK)[1], res.llf_history)
     assert curve(res.plot_convergence("starts"), style.INK)[1][0] == res.starts["llf"].max()
     table = pd.DataFrame({"bic": [9.0, 4.0, np.nan, 6.0]}, index=[1, 2, 3, 4])
-    ax = plot_selection(SimpleNamespace(table=table, criterion="bic", n_experts=2)).axes[0]
+    ax = plot_selection(SimpleNamespace(table=table, criterion="bic", results={1: None, 2: res}, best=res)).axes[0]
     assert ax.lines[1].get_xydata().tolist() == [[2, 4]] and list(ax.lines[2].get_xdata()) == [3]
+
+
+def test_selection_among_trees_names_them(res):
+    choice = moe.select_n_experts(res.model, [1, moe.TreeGate(2)], n_starts=2)
+    ax = choice.plot().axes[0]
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == list(choice.table.index)
+    assert ax.lines[1].get_xydata().tolist() == [[1, choice.best.bic]]
 
 
 def test_arrays_with_a_gate_of_their_own_draw_as_formulas_do():

@@ -93,6 +93,16 @@ def test_expert_table_merges_the_terms_of_different_formulas():
         fit("y ~ x", data).expert_table(labels={"w": "W"})
 
 
+def test_expert_table_sets_a_tree_apart_and_marks_what_is_undetermined():
+    tree = fit("y ~ x", two_lines(), gate=moe.TreeGate([1, 2]), gate_formula="z", priors="weak")
+    rows = list(csv.reader(io.StringIO(tree.expert_table(stars=False).as_csv())))
+    assert ["", "gate0", "gate1.0"] in rows
+    assert ["z", f"{tree.params['gate0:z']:.3f}", f"{tree.params['gate1.0:z']:.3f}"] in rows
+    with pytest.warns(moe.SeparationWarning):
+        step = fit("y ~ 1", two_lines().eval("y = x + 20 * (z > 0)"), gate_formula="z")
+    assert re.search(r"\nz +\S+\d\n +n\.d\.\n", step.expert_table().as_text())
+
+
 def test_summary_col_takes_results_beside_those_of_statsmodels(res):
     ols = smf.ols("y ~ x", two_lines()).fit()
     text = summary_col([res, ols], stars=True, info_dict={"BIC": lambda r: f"{r.bic:.1f}"}).as_text()
@@ -126,8 +136,10 @@ def test_tests_of_odd_names_print_none_as_markup(odd):
     test = odd.t_test(f"expert0:Q({COLUMN!r}) = expert1:Q({COLUMN!r})")
     assert test.effect[0] == pytest.approx(np.subtract(*odd.expert_params.loc[f"Q({COLUMN!r})"]))
     assert "b" not in Page(test.summary().as_html()).tags
-    terms = Page(odd.wald_test_terms().summary_frame().to_html())
-    assert COLUMN in terms.text and "b" not in terms.tags
+    for frame in (odd.wald_test_terms().summary_frame(), summary_col([odd]).tables[0]):
+        page = Page(frame.to_html())
+        assert COLUMN in page.text and "b" not in page.tags
+    assert r"R\&D\_\%\$" in summary_col([odd]).as_latex()
 
 
 @pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs TeX and poppler")

@@ -9,21 +9,25 @@ from moemodels.report import style
 
 def plot_selection(selection: Any, ax: Any = None) -> Any:
     """The chosen fit gets a filled marker. Candidates without a finite criterion are marked on the axis."""
+    name, labels = selection.criterion, selection.table.index
+    values = selection.table[name].to_numpy(dtype=float, na_value=np.nan)
+    missing, numbered = ~np.isfinite(values), labels.dtype.kind in "iu"  # trees have names, and no order
+    x = labels.to_numpy() if numbered else np.arange(len(labels))
+    chosen = next(label for label, res in selection.results.items() if res is selection.best)
     figure, ax = style.axes(ax)
-    column = selection.table[selection.criterion]
-    sizes, values = column.index.to_numpy(), column.to_numpy(dtype=float, na_value=np.nan)
-    missing = ~np.isfinite(values)
-    ax.plot(sizes, np.where(missing, np.nan, values), "o-", color=style.INK, markerfacecolor="white", linewidth=1.2)
-    chosen = selection.n_experts
-    (dot,) = ax.plot([chosen], [column[chosen]], "o", color=style.INK, markersize=9)
+    look = {"color": style.INK, "linewidth": 1.2}
+    ax.plot(x, np.where(missing, np.nan, values), "o-" if numbered else "o", markerfacecolor="white", **look)
+    (dot,) = ax.plot(x[labels == chosen], values[labels == chosen], "o", markersize=9, **look)
     entries = [(dot, f"chosen: {chosen}")]
     if missing.any():
         low = np.full(missing.sum(), 0.03)
-        (crosses,) = ax.plot(sizes[missing], low, "x", color=style.MUTED, transform=ax.get_xaxis_transform())
-        entries.append((crosses, "not fitted"))
-    name = selection.criterion
-    ax.set_xticks(sizes[:: -(-len(sizes) // 20)])
-    ax.set_xlabel("number of experts")
-    ax.set_ylabel(f"{name.upper() if len(name) <= 3 else name.replace('_', ' ')} (lower is better)")
+        (crosses,) = ax.plot(x[missing], low, "x", color=style.MUTED, transform=ax.get_xaxis_transform())
+        entries.append((crosses, "no value"))
+    if numbered:
+        ax.set_xticks(x[:: -(-len(x) // 20)])
+    else:
+        style.name_ticks(ax.xaxis, labels)
+    ax.set_xlabel("number of experts" if numbered else "candidate")
+    ax.set_ylabel(f"{name.upper() if len(name) <= 3 else name} (lower is better)")
     style.legend(ax, entries)
     return figure
