@@ -113,14 +113,15 @@ class Search:
 
     @cached_property
     def _null(self) -> tuple[Point, float]:
-        """The fit with no penalised slope, and the least lasso penalty that keeps them all at zero."""
+        """The fit with no penalised slope, and a lasso penalty that is just enough to keep them all at zero."""
         labels = self.problem.posterior(self.anchor.x) if self.anchor else self._labels[-1 if self.g > 1 else 0][0]
         penalty, x = self._scad(_PROHIBITIVE), self.problem.without_slopes(labels[None])[0]
         held = self.climber.climb(Point(x), penalty, 1e-10, 20, labels)
         free = self.climber.climb(Point(held.x), penalty, ROUGH_TOL, 10)
-        factors = self.problem.factors
-        pulls = [np.abs(point.gradient[factors > 0]) / factors[factors > 0] for point in (held, free) if point.usable]
-        return free, float(np.max(pulls, initial=0)) / self.problem.nobs * (1 + 1e-6)
+        factors, sources = self.problem.factors, self.problem.structure.source[: self.problem.structure.n_mixing]
+        pulls = np.nan_to_num(np.abs([held.gradient, free.gradient])) / np.where(factors > 0, factors, np.inf)
+        pulls[0, sources[sources >= 0]] = 0  # experts without slopes do not give the gate such labels
+        return free, float(pulls.max()) / self.problem.nobs * (1 + 1e-6 if self.g == 1 else 1.2)
 
     def grid(self, count: int) -> Array:
         """From the alpha that admits no term, down to one that admits many of chance alone."""
