@@ -1,6 +1,6 @@
 """Regressions of several responses at once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -29,9 +29,9 @@ class MultivariateGaussian(JetExpert):
 
     Notes
     -----
-    A full matrix is parametrised by regressing each residual on those before it: ``log_partial_sigma`` is the
-    log of the standard deviation that is left, and ``partial`` are the coefficients, with every residual in
-    units of that deviation. `expert_params` reports the usual standard deviations and correlations.
+    A full matrix is parametrised by regressing each residual on those before it: ``partial`` are the
+    coefficients, and ``log_partial_sigma`` is the log of the standard deviation that is left. `expert_params`
+    reports the usual standard deviations and correlations.
     """
 
     covariance: str = "full"
@@ -85,9 +85,11 @@ class MultivariateGaussian(JetExpert):
         return [f"partial:{self.outputs[j]}:{self.outputs[k]}" for j, k in self._pairs]
 
     def predictors(self) -> list[Predictor]:
-        means = [Predictor(name, unit=float(sd)) for name, sd in zip(self._mean_names, self.response.sd)]
-        scales = self._scale_names
-        return [*means, *(Predictor(name, "scale" if name in scales else "constant") for name in self.parameters)]
+        sd = self.response.sd.tolist()
+        units = {name: sd[j] / sd[k] for name, (j, k) in zip(self._pair_names, self._pairs)}
+        roles = dict.fromkeys(self._scale_names, "scale")
+        others = [Predictor(name, roles.get(name, "constant"), units.get(name, 1.0)) for name in self.parameters]
+        return [*(Predictor(name, unit=unit) for name, unit in zip(self._mean_names, sd)), *others]
 
     def _split(self, eta: Sequence[Any]) -> tuple[Sequence[Any], list[Any], Sequence[Any]]:
         """The means, a log scale for each column, and the partial coefficients."""
@@ -99,26 +101,26 @@ class MultivariateGaussian(JetExpert):
 
     def logpdf(self, y: Any, *eta: Any) -> Any:
         means, log_scales, partials = self._split(eta)
-        scaled = [(column - mean) * np.exp(-s) for column, mean, s in zip(y, means, log_scales)]
-        innovations = list(scaled)
+        residuals = [column - mean for column, mean in zip(y, means)]
+        innovations = list(residuals)
         for (j, k), partial in zip(self._pairs, partials):
-            innovations[j] = innovations[j] - partial * scaled[k]
-        distance = reduce(add, map(np.square, innovations))
+            innovations[j] = innovations[j] - partial * residuals[k]
+        distance = reduce(add, (np.square(left) * np.exp(-2 * s) for left, s in zip(innovations, log_scales)))
         return self._log_kernel(distance, eta) - (reduce(add, log_scales) + len(means) * LOG_ROOT_2PI)
 
     def start_from(self, residuals: Sequence[Array], weights: Array, spread: Sequence[Array]) -> list[Any]:
         """The weighted covariance of the residuals."""
-        shifts, log_spread = [0.0] * len(spread), np.log(spread)
+        shifts = [0.0] * len(spread)
         if self.covariance == "spherical":
             return [*shifts, 0.5 * np.log(np.mean(np.square(spread), axis=0))]
         if not self._pairs:
-            return [*shifts, *log_spread]
+            return [*shifts, *np.log(spread)]
         standard = np.stack([r / s for r, s in zip(residuals, spread)], axis=-2) * np.sqrt(weights)[..., None, :]
         correlation = np.nan_to_num(standard @ standard.swapaxes(-1, -2))
-        root = np.linalg.cholesky(0.999 * correlation + 0.001 * np.eye(len(spread)))
+        root = np.linalg.cholesky(correlation + 1e-10 * np.eye(len(spread))) * np.stack(spread, axis=-2)
         left = root.diagonal(axis1=-2, axis2=-1)
-        inverse = np.linalg.inv(root / left[..., None])
-        log_scales = log_spread + np.log(np.moveaxis(left, -1, 0))[..., None]
+        inverse = np.linalg.inv(root) * left[..., None]
+        log_scales = np.log(np.moveaxis(left, -1, 0))[..., None]
         return [*shifts, *log_scales, *(-inverse[..., j, k, None] for j, k in self._pairs)]
 
     def log_spread(self, *eta: Array) -> Array:
@@ -128,45 +130,43 @@ class MultivariateGaussian(JetExpert):
     def fewest_rows(self, n_coefficients: int) -> float:
         return n_coefficients + (len(self.outputs) if self.covariance == "full" else 1)
 
-    def _loadings(self, partials: Sequence[Any]) -> list[list[Any]]:
-        """Each scaled residual as a combination of the independent innovations."""
+    def _loadings(self, log_scales: Sequence[Any], partials: Sequence[Any]) -> list[list[Any]]:
+        """The Cholesky factor of the covariance."""
         d = len(self.outputs)
-        rows: list[list[Any]] = [[float(j == k) for k in range(d)] for j in range(d)]
+        rows = [[np.exp(log_scales[j]) if j == k else 0.0 for k in range(d)] for j in range(d)]
         for (j, k), partial in zip(self._pairs, partials):
             rows[j] = [own + partial * earlier for own, earlier in zip(rows[j], rows[k])]
         return rows
 
     def natural(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        plain = super().natural({name: value for name, value in values.items() if name not in self._pair_names})
-        if not self._pairs:
-            return plain
-        rows = self._loadings([values[name] for name in self._pair_names])
-        norms = [np.sqrt(sum(np.square(loading) for loading in row)) for row in rows]
-        for scale, name, norm in zip(self._scale_names, self.outputs, norms):
-            if scale in values:  # and not a regression, from scale_formula
-                plain[f"sigma:{name}"] = plain.pop(scale.removeprefix("log_")) * norm
+        scales, pairs = self._scale_names, self._pair_names
+        if not pairs or scales[0] not in values:  # under scale_formula, each row has its own covariance
+            return super().natural(values)
+        rows = self._loadings([values[name] for name in scales], [values[name] for name in pairs])
+        sd = [np.sqrt(_dot(row, row)) for row in rows]
+        table = super().natural({name: value for name, value in values.items() if name not in (*scales, *pairs)})
+        table |= {f"sigma:{name}": own for name, own in zip(self.outputs, sd)}
         for j, k in self._pairs:
-            product = sum(a * b for a, b in zip(rows[j], rows[k]))
-            plain[f"corr:{self.outputs[k]}:{self.outputs[j]}"] = product / (norms[j] * norms[k])
-        return plain
+            table[f"corr:{self.outputs[k]}:{self.outputs[j]}"] = _dot(rows[j], rows[k]) / (sd[j] * sd[k])
+        return table
 
     def mean(self, *eta: Any) -> Any:
         return np.array(np.broadcast_arrays(*self._split(eta)[0]))
 
     def var(self, *eta: Any) -> Any:
-        _, log_scales, partials = self._split(eta)
-        squares = (sum(np.square(loading) for loading in row) for row in self._loadings(partials))
-        return np.array(np.broadcast_arrays(*(np.exp(2 * s) * square for s, square in zip(log_scales, squares))))
+        return np.array(np.broadcast_arrays(*(_dot(row, row) for row in self._loadings(*self._split(eta)[1:]))))
 
     def _innovations(self, rng: np.random.Generator, shape: tuple[int, ...], eta: Sequence[Any]) -> Array:
         return rng.normal(size=(len(self.outputs), *shape))
 
     def rvs(self, rng: np.random.Generator, shape: tuple[int, ...], *eta: Any) -> Array:
         means, log_scales, partials = self._split(eta)
-        scaled = self._innovations(rng, shape, eta)
-        for (j, k), partial in zip(self._pairs, partials):
-            scaled[j] += partial * scaled[k]
-        return np.array([mean + np.exp(s) * own for mean, s, own in zip(means, log_scales, scaled)])
+        noise = self._innovations(rng, shape, eta)
+        return np.array([mean + _dot(row, noise) for mean, row in zip(means, self._loadings(log_scales, partials))])
+
+
+def _dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
+    return sum(a * b for a, b in zip(left, right))
 
 
 @dataclass
