@@ -122,6 +122,7 @@ CASES = {
     "ordered_probit": Case("ordered_probit", ordered(stats.norm), ORDERED, (0, 1, 2, 3)),
 }
 WITHOUT_PARAMETERS = {"zero": Case("zero", lambda: Classes([1.0]), ()), "uniform": Case("uniform", stats.uniform, ())}
+pytestmark = pytest.mark.filterwarnings("ignore::moemodels.SearchWarning")
 EVERY_LAW = pytest.mark.parametrize("name", [*CASES, *WITHOUT_PARAMETERS])
 LEVELS = np.array([0.001, 0.03, 0.2, 0.45, 0.7, 0.9, 0.999])
 
@@ -286,6 +287,11 @@ def test_moments_that_do_not_exist_are_not_numbers(name):
     eta[2] = np.log([0.8, 1.5, 3])
     assert np.isfinite(expert.mean(*eta)).tolist() == [False, True, True]
     np.testing.assert_equal(expert.var(*eta)[:2], [np.nan, np.inf])
+
+
+def test_a_truncated_gaussian_far_past_its_limit_is_exponential():
+    expert, eta = CASES["truncated_gaussian"].bound(), (np.array([-5e9]), np.log(1e5))
+    np.testing.assert_allclose([expert.mean(*eta), expert.var(*eta)], [[2], [4]], rtol=1e-8)
 
 
 def test_a_tobit_far_past_its_limit_has_moments():

@@ -110,7 +110,7 @@ class Uniform(_WithoutParameters):
     def support(self, y: Array) -> Array:
         low, high = self._limits(np.ndim(y) - 1)
         inside = (low <= y) & (y <= high)
-        return inside.all(axis=0) if self.outputs else inside
+        return np.asarray(inside.all(axis=0)) if self.outputs else inside
 
     def logpdf(self, y: Any, *eta: Any) -> Any:
         low, high = self._range
@@ -133,4 +133,5 @@ class Uniform(_WithoutParameters):
         return low + q * (high - low)
 
     def rvs(self, rng: np.random.Generator, shape: tuple[int, ...], *eta: Any) -> Array:
-        return rng.uniform(*self._limits(len(shape)), (len(self.outputs), *shape) if self.outputs else shape)
+        low, high = self._limits(len(shape))
+        return rng.uniform(low, high, (len(self.outputs), *shape) if self.outputs else shape)

@@ -13,6 +13,7 @@ from moemodels.experts.jets import Jet
 
 LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 LOG_LIMIT = 25.0  # a log parameter this far out gives the limiting family, to about 1e-11 a row
+UNIT_RULE = list(zip(*special.roots_sh_legendre(64)))  # nodes and weights for integrals from 0 to 1
 
 _ORDERS = np.arange(1, 12, 2)
 _STIRLING = np.array([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])

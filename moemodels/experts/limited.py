@@ -10,7 +10,7 @@ from scipy import special, stats
 from moemodels._types import Array
 from moemodels.experts import jets
 from moemodels.experts.base import JetExpert
-from moemodels.experts.functions import NORMAL
+from moemodels.experts.functions import NORMAL, UNIT_RULE
 from moemodels.experts.gaussian import Gaussian
 
 _LATENT = Gaussian()
@@ -44,6 +44,15 @@ class _Limited(JetExpert):
         low, high = self._limits
         return super().support(y) & (low <= y) & (y <= high)
 
+    def _moments(self, eta: tuple[Any, ...]) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def mean(self, *eta: Any) -> Any:
+        return self._moments(eta)[0]
+
+    def var(self, *eta: Any) -> Any:
+        return self._moments(eta)[1]
+
     @property
     def mean_scale(self) -> str:
         return "log" if self._limits[0] >= 0 else "identity"
@@ -75,7 +84,7 @@ class Tobit(_Limited):
         """Taken about the median, so that neither cancels when nearly everything is censored."""
         median, sigma = np.clip(eta[0], *self._limits), np.exp(eta[1])
         centre = (median - eta[0]) / sigma
-        first = second = 0.0
+        first = second = np.zeros(())
         for sign, limit in zip((-1, 1), self._standard_limits(eta)):
             near, far = (np.minimum(sign * z, 40) for z in (centre, limit))
             passed, far = far <= near, np.maximum(far, near)
@@ -84,12 +93,6 @@ class Tobit(_Limited):
             square = tail - beyond - near * excess - (far - near) * (edge - far * beyond)
             first, second = first + sign * np.where(passed, 0, excess), second + np.where(passed, 0, square)
         return median + sigma * first, sigma**2 * np.maximum(second - np.square(first), 0)
-
-    def mean(self, *eta: Any) -> Any:
-        return self._moments(eta)[0]
-
-    def var(self, *eta: Any) -> Any:
-        return self._moments(eta)[1]
 
     def cdf(self, y: Any, *eta: Any) -> Any:
         low, high = self._limits
@@ -115,18 +118,17 @@ class TruncatedGaussian(_Limited):
         return _LATENT.logpdf(y, *eta) - _log_mass(*self._limits, eta)
 
     def _moments(self, eta: tuple[Any, ...]) -> tuple[Array, Array]:
-        """The mean and the variance of the standardised law."""
-        log_mass, limits = _log_mass(*self._limits, eta), self._standard_limits(eta)
-        at_a, at_b = (np.exp(NORMAL.log_pdf(z) - log_mass) for z in limits)
-        a, b = (np.where(np.isfinite(z), z, 0) for z in limits)
-        mean = at_a - at_b
-        return mean, np.maximum(1 + (a - mean) * at_a - (b - mean) * at_b, 0)
-
-    def mean(self, *eta: Any) -> Any:
-        return np.clip(eta[0] + np.exp(eta[1]) * self._moments(eta)[0], *self._limits)
-
-    def var(self, *eta: Any) -> Any:
-        return np.exp(2 * eta[1]) * self._moments(eta)[1]
+        """By quadrature about the mode, since the closed forms cancel when the latent mean is far outside."""
+        mode, sigma = np.clip(eta[0], *self._limits), np.exp(eta[1])
+        centre = (mode - eta[0]) / sigma
+        reach = 80 / (np.sqrt(centre**2 + 80) + np.abs(centre))  # where the density has fallen by exp(-40)
+        low, high = (np.clip((limit - mode) / sigma, -reach, reach) for limit in self._limits)
+        total = first = second = np.zeros(())
+        for node, weight in UNIT_RULE:
+            z = low + node * (high - low)
+            mass = weight * np.exp(-z * (centre + z / 2))
+            total, first, second = total + mass, first + mass * z, second + mass * z**2
+        return mode + sigma * first / total, sigma**2 * (second / total - (first / total) ** 2)
 
     def distribution(self, *eta: Any) -> Any:
         return stats.truncnorm(*self._standard_limits(eta), eta[0], np.exp(eta[1]))

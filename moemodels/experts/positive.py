@@ -79,7 +79,8 @@ class InverseGaussian(_Positive):
         return np.exp(eta[0])
 
     def rvs(self, rng: np.random.Generator, shape: tuple[int, ...], *eta: Any) -> Array:
-        return rng.wald(*(np.exp(np.clip(predictor, -300, 300)) for predictor in eta), shape)
+        mean, own_shape = (np.exp(np.clip(predictor, -300, 300)) for predictor in eta)
+        return rng.wald(mean, own_shape, shape)
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,7 @@ from moemodels.experts.base import Expert, JetExpert
 from moemodels.experts.functions import (
     LOG_LIMIT,
     NORMAL,
+    UNIT_RULE,
     log_gamma_ratio,
     solve_quantile,
     t_cdf,
@@ -25,7 +26,6 @@ from moemodels.experts.gaussian import Gaussian
 from moemodels.experts.robust import StudentT
 
 _HALF_NORMAL_MEAN = np.sqrt(2 / np.pi)
-_NODES, _WEIGHTS = special.roots_sh_legendre(64)
 
 
 def _lean(skew: Any) -> Any:
@@ -38,7 +38,7 @@ class SkewNormal(JetExpert):
     """Private methods describe the standardised law, whose arguments are the predictors after the scale."""
 
     name = "skew_normal"
-    parameters = ("log_sigma", "skew")
+    parameters: ClassVar[tuple[str, ...]] = ("log_sigma", "skew")  # type: ignore[misc]
 
     def _log_density(self, r: Any, *shapes: Any) -> Any:
         return NORMAL.log_pdf(r) + special.log_ndtr(shapes[0] * r) + np.log(2)
@@ -111,7 +111,7 @@ class SkewT(SkewNormal):
         """Owen's formula, with the radial tail of a bivariate t in place of the normal's."""
         df, reach = np.exp(shapes[0]), np.clip(np.arcsinh(shapes[1]), -30, 30)
         square, wedge = np.square(r) / df, 0.0
-        for node, weight in zip(_NODES, _WEIGHTS):
+        for node, weight in UNIT_RULE:
             secant = np.cosh(reach * node)
             wedge = wedge + weight / secant * np.exp(-df / 2 * np.log1p(square * secant**2))
         return t_cdf(r, df) - reach * wedge / np.pi
