@@ -58,7 +58,7 @@ def problems(posterior: "Posterior") -> list[str]:
     if posterior.divergences:
         found.append(
             f"{posterior.divergences} of {total} transitions diverged, so the chains may miss part of the posterior. "
-            "Raise target_accept, to 0.95 say, or use stronger priors."
+            "Raise target_accept, to 0.99 say, or use stronger priors."
         )
     if capped := int(posterior._statistics["reached_max_treedepth"].sum()):
         found.append(f"{capped} of {total} trajectories were cut at the greatest depth. Stronger priors would help.")

@@ -78,7 +78,8 @@ class PosteriorMethods:
         tune : int, optional
             For "nuts", the draws that each chain spends on adapting; by default 400.
         target_accept : float, optional
-            For "nuts"; by default 0.8. A higher one gives shorter steps and fewer divergences.
+            For "nuts": a higher one gives shorter steps and fewer divergences. By default 0.8, or 0.95 where the
+            posterior is far from Gaussian.
         rng : int or numpy.random.Generator, optional
             Without it, the draws are still repeatable.
         n_jobs : int, optional

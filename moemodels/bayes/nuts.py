@@ -10,6 +10,7 @@ from moemodels.bayes.mode import Mode
 from moemodels.errors import import_optional
 from moemodels.inference.refit import replicate
 
+_GAUSSIAN_VARIANCE = 0.1  # of the log ratio of the posterior to its Laplace approximation, for each parameter
 # By ArviZ's name, nutpie's.
 _STATISTICS = {
     "diverging": "diverging",
@@ -28,17 +29,25 @@ def run_chains(
     draws: int,
     chains: int,
     tune: int,
-    target_accept: float,
+    target_accept: float | None,
     rng: np.random.Generator,
     n_jobs: int | None,
     disp: bool | None,
 ) -> tuple[Array, dict[str, Array]]:
     """Parameters as chains by draws by parameters, and the sampler's statistics as chains by draws."""
-    import_optional("nutpie", "bayes")
+    if target_accept is None:
+        target_accept = 0.8 if _is_nearly_gaussian(mode) else 0.95
     # The gradient holds the interpreter's lock, so nutpie's threads would only queue: chains run one by one.
     results = replicate(partial(_chain, mode, draws, tune, target_accept), chains, rng, n_jobs, disp, "Chains")
     statistics = {name: np.array([own[name] for _, own in results]) for name in _STATISTICS}
     return mode.to_params(np.array([z for z, _ in results])), statistics
+
+
+def _is_nearly_gaussian(mode: Mode) -> bool:
+    """If not, as with a sharp gate, the curvature varies from place to place, and long steps diverge."""
+    z = np.random.default_rng(0).standard_normal((100, len(mode.params)))
+    log_weights = mode.log_density(z) + 0.5 * np.square(z).sum(axis=1)
+    return bool(np.var(log_weights) < _GAUSSIAN_VARIANCE * len(mode.params))
 
 
 def _chain(

@@ -38,7 +38,7 @@ def sample_posterior(
     if method != "nuts" and (tune is not None or target_accept is not None):
         raise ValueError(f"tune and target_accept apply to method='nuts', not to {method!r}.")
     tune = 400 if tune is None else whole_number(tune, "tune", 20)
-    target_accept = 0.8 if target_accept is None else fraction(target_accept, "target_accept")
+    target_accept = None if target_accept is None else fraction(target_accept, "target_accept")
     rng, _, _ = generator(rng), worker_count(n_jobs), res.model._in_memory()
     if method == "nuts":
         import_optional("nutpie", "bayes")

@@ -5,7 +5,7 @@ one core, in a new process, and is timed in CPU seconds (a compiler's included) 
 its own sampler and with nutpie, first with an empty compilation cache and then with the cache that this leaves.
 Its chains start at the true parameters, so that they neither search nor switch labels.
 
-    python tests/benchmarks/pymc_comparison.py [--rows 1000] [--experts 3] [--covariates 3]
+    python tests/benchmarks/pymc_comparison.py [--rows 1000] [--experts 3] [--covariates 3] [--samplers own nutpie]
 """
 
 import argparse
@@ -123,6 +123,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name, default in (("rows", 1000), ("experts", 3), ("covariates", 3)):
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--samplers", nargs="+", choices=["own", "nutpie"], default=["own", "nutpie"])
     parser.add_argument("--side", help=argparse.SUPPRESS)
     parser.add_argument("--output", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -132,8 +133,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         ours, our_seconds = measure("moemodels", folder)
         runs = {"moemodels": (ours, our_seconds)}
-        for side, title in (("pymc", "PyMC"), ("nutpie", "PyMC with nutpie")):
-            runs |= {f"{title}, {cache} cache": measure(side, folder) for cache in ("empty", "warm")}
+        for side in options.samplers:
+            runs |= {f"PyMC, {side} sampler, {cache} cache": measure(side, folder) for cache in ("empty", "warm")}
     for title, (table, seconds) in runs.items():
         ratios = (ours.ess_bulk.min() / our_seconds) / (table.ess_bulk.min() / seconds)
         rows[title] = {
