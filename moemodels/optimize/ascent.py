@@ -10,16 +10,16 @@ from moemodels._types import Array
 from moemodels.likelihood.kernel import Order, Sums
 from moemodels.likelihood.objective import Objective
 from moemodels.optimize.collapse import CollapseRule
+from moemodels.optimize.spurious import STEP_HANDICAP, THIN_HANDICAP
 from moemodels.optimize.steps import LEAST_DAMPING, MOST_DAMPING, Stepper
 
-CONVERGED, COLLAPSED, OUTPACED, MAXITER, STALLED, FAILED = (
-    "converged",
-    "collapsed",
-    "outpaced",
-    "maxiter",
-    "stalled",
-    "failed",
-)
+CONVERGED = "converged"
+COLLAPSED = "collapsed"
+OUTPACED = "outpaced"  # dropped from a race
+SPURIOUS = "spurious"  # higher than the winner, but by less than its handicap
+MAXITER = "maxiter"
+STALLED = "stalled"  # no step rises, yet the score is not zero
+FAILED = "failed"  # not finite at the start
 ROUNDING = 4 * np.finfo(float).eps
 # A start leaves a race when, after a few Newton steps, a dozen more at its recent pace would leave it behind.
 _GRACE_STEPS, _HOPED_STEPS, _MARGIN = 4, 12.0, 0.5
@@ -38,6 +38,12 @@ class Run:
     damping: float = 0.3
     iterations: int = 0
     share: Any = None  # posterior units of each expert
+    handicap: float = 0.0  # see `spurious`
+    common: bool = False  # plain starts reach this optimum often, so it owes nothing to a thorough search
+
+    @property
+    def merit(self) -> float:
+        return self.value if self.common else self.value - self.handicap
 
     @property
     def usable(self) -> bool:
@@ -176,13 +182,14 @@ class _Batch:
         if not done.any():
             return
         collapsed = np.asarray(self.ascent.collapse.experts(self.sums).any(axis=1))
+        handicaps = THIN_HANDICAP * self.ascent.collapse.thin(self.sums).any(axis=1)
         for i in np.flatnonzero(done).tolist():
             run, reason = self.runs[i], reasons if isinstance(reasons, str) else str(reasons[i])
             run.theta, run.value, run.damping = (self.theta[i].copy(), float(self.sums.value[i]), self.damping[i])
-            run.share = self.sums.share[i]
+            run.share, run.handicap = self.sums.share[i], handicaps[i]
             run.status = COLLAPSED if collapsed[i] and reason != FAILED else reason
             if self.rival is not None and run.usable:
-                self.rival = max(self.rival, run.value)
+                self.rival = max(self.rival, run.merit - STEP_HANDICAP)  # steps are looked for after the race
         keep = ~done
         self.runs = [run for run, kept in zip(self.runs, keep.tolist()) if kept]
         self.theta, self.damping, self.sums = self.theta[keep], self.damping[keep], self.sums[keep]

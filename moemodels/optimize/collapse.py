@@ -35,6 +35,10 @@ class CollapseRule:
         emptied = (sums.mass < 0.25 * self.fewest).any(axis=1) & self.applies
         return emptied | (sums.pinched > 0.5).any(axis=1)
 
+    def thin(self, sums: Sums) -> Array:
+        """Starts by experts: which have a scale of their own, and so few rows that it may be small by chance."""
+        return (sums.mass < 2 * self.fewest) & np.isfinite(sums.spread).any(axis=1) & self.applies
+
     def experts(self, sums: Sums) -> Array:
         """Starts by experts: which have collapsed."""
         with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ class Curvature:
     is_maximum: bool
 
 
-def examine(objective: Objective, theta: Array, sums: Sums) -> Curvature:
+def examine(objective: Objective, theta: Array, sums: Sums, probe: float = _PROBE) -> Curvature:
     """Tell flat directions from weak ones.
 
     A coefficient on its way to infinity leaves a tiny eigenvalue, but so does a sharp gate that is well
@@ -35,9 +35,9 @@ def examine(objective: Objective, theta: Array, sums: Sums) -> Curvature:
     flat = values < _NONE + 1e-11 * stiffness + 1e-15 * values[-1]
     suspects = np.flatnonzero(~flat & (values < _SUSPECT))
     if len(suspects):
-        moves = (_PROBE * vectors[:, suspects] / np.sqrt(values[suspects])).T
+        moves = (probe * vectors[:, suspects] / np.sqrt(values[suspects])).T
         probed = objective.evaluate(np.vstack([theta + moves, theta - moves]), Order.VALUE).value
-        drop = (sums.value[0] - probed).reshape(2, -1) / (_PROBE**2 / 2)
+        drop = (sums.value[0] - probed).reshape(2, -1) / (probe**2 / 2)
         flat[suspects] = ~((drop > 0.2) & (drop < 5)).all(axis=0)
     rising = values < -(1e-3 + 1e-6 * stiffness)
     return Curvature(vectors, values, flat, not rising.any())

@@ -13,6 +13,7 @@ from moemodels.likelihood.objective import MemoryObjective, Objective
 from moemodels.optimize.ascent import Ascent, Limits, Run
 from moemodels.optimize.blockwise import BlockwiseMM
 from moemodels.optimize.partitions import Partitioner
+from moemodels.optimize.spurious import STEP_HANDICAP, has_step
 from moemodels.optimize.starts import parameters_from_labels
 
 SAME_OPTIMUM = 0.01  # runs that end this close in log-likelihood count as having found one optimum
@@ -21,6 +22,7 @@ _RACE_MAXITER = 150
 _MM_STEPS = 4
 _ROUND = 16
 _MOVES = 2 * ("reseed", "cross", "jolt", "reseed", "cross", "narrow")
+_COMMON = 0.06  # the share of fresh starts that makes an optimum common
 _JOLT = (6, 16)  # in standard errors; smaller ones fall back to where they came from
 
 
@@ -47,8 +49,8 @@ class Seeds:
 
 def distinct_leaders(runs: Sequence[Run], count: int) -> list[Run]:
     leaders: list[Run] = []
-    for run in sorted((run for run in runs if run.usable), key=lambda run: -run.value):
-        if len(leaders) < count and (not leaders or run.value < leaders[-1].value - SAME_OPTIMUM):
+    for run in sorted((run for run in runs if run.usable), key=lambda run: -run.merit):
+        if len(leaders) < count and (not leaders or run.merit < leaders[-1].merit - SAME_OPTIMUM):
             leaders.append(run)
     return leaders
 
@@ -67,6 +69,7 @@ class Rounds:
         self.ascent = settings.ascent(objective)
         self.runs: list[Run] = []
         self.n_fresh = 0
+        self._steps: list[tuple[float, bool]] = []  # the optima examined, and whether each has a step
 
     def run(self) -> list[Run]:
         objective, n_starts = self.objective, self.settings.n_starts
@@ -97,10 +100,9 @@ class Rounds:
 
     def _patience(self) -> int:
         """How many rounds without progress end the search: the fewer starts agree on the best, the more."""
-        best, g, kinds = self._best(), self.objective.structure.n_experts, self.partitioner.kinds()
-        reached = [run.kind in kinds for run in self.runs if run.usable and run.value > best - SAME_OPTIMUM]
+        g, leaders = self.objective.structure.n_experts, distinct_leaders(self.runs, 1)
         # Moves often just fall back to where they came from, so only fresh starts are evidence.
-        agreement = sum(reached) / self.n_fresh
+        agreement = sum((np.abs(self._fresh_values() - run.value) < SAME_OPTIMUM).sum() for run in leaders) / self.n_fresh
         if agreement == 1:
             return 0
         if agreement >= 0.6:
@@ -110,7 +112,7 @@ class Rounds:
         return 2 * min(g, 4) if agreement < 0.1 else 1 + min(g, 4)
 
     def _best(self) -> float:
-        return max((run.value for run in self.runs if run.usable), default=-np.inf)
+        return max((run.merit for run in self.runs if run.usable), default=-np.inf)
 
     def _fresh(self, count: int) -> list[tuple[str, Array]]:
         kinds, starts = self.partitioner.kinds(), []
@@ -167,4 +169,28 @@ class Rounds:
             maxiter, tol = min(settings.maxiter, _RACE_MAXITER), max(settings.tol, RACE_TOL)
             limits = Limits(maxiter, tol, mm_steps, self._best(), settings.tick)
         self.ascent.climb(runs, limits)
+        self._look_for_steps(runs)
         self.runs += runs
+        self._mark_common()
+
+    def _fresh_values(self) -> Array:
+        kinds = self.partitioner.kinds()
+        return np.array([run.value for run in self.runs if run.usable and run.kind in kinds])
+
+    def _mark_common(self) -> None:
+        doubtful = [run for run in self.runs if run.handicap and run.usable]
+        fresh = self._fresh_values() if doubtful else np.empty(0)
+        hits = (np.abs(np.array([run.value for run in doubtful])[:, None] - fresh) < SAME_OPTIMUM).sum(axis=1)
+        for run, count in zip(doubtful, hits.tolist()):
+            run.common = count >= max(2, _COMMON * self.n_fresh)
+
+    def _look_for_steps(self, runs: list[Run]) -> None:
+        """Examine each optimum once, and only while it could be among the leaders."""
+        best = self._best()
+        for run in sorted((run for run in runs if run.usable), key=lambda run: -run.merit):
+            known = [step for value, step in self._steps if abs(value - run.value) < SAME_OPTIMUM]
+            if not known and run.merit > best - SAME_OPTIMUM:
+                known = [has_step(self.objective, run.theta)]
+                self._steps.append((run.value, known[0]))
+            run.handicap += STEP_HANDICAP * any(known)
+            best = max(best, run.merit)

@@ -6,7 +6,7 @@ import numpy as np
 
 from moemodels.likelihood.kernel import Order
 from moemodels.likelihood.objective import MemoryObjective, Objective
-from moemodels.optimize.ascent import CONVERGED, OUTPACED, Ascent, Limits, Run
+from moemodels.optimize.ascent import CONVERGED, OUTPACED, SPURIOUS, Ascent, Limits, Run
 from moemodels.optimize.rounds import RACE_TOL, SAME_OPTIMUM, Rounds, Seeds, Settings, distinct_leaders
 from moemodels.optimize.starts import parameters_from_labels
 
@@ -44,7 +44,11 @@ def search(objective: Objective, settings: Settings, rng: np.random.Generator, s
     finalists += [(run, run) for run in seeds.runs if run.usable]
     if not finalists:
         return Outcome(None, [*seeds.runs, *runs], 0, searched)
-    best = max(finalists, key=lambda pair: pair[1].value + 1e-6 * (pair[1].status == CONVERGED))[1]
+    # By value and not by merit, since no margin may take a fit below its seeds.
+    best = max((end for _, end in finalists), key=lambda end: end.value + 1e-7 * (end.status == CONVERGED))
+    for run in runs if searched == objective.n_rows else ():
+        if run.usable and run.value > best.value + SAME_OPTIMUM:
+            run.status = SPURIOUS
     winners = [origin.value for origin, end in finalists if end.value > best.value - SAME_OPTIMUM]
     reached = [r for r in (*seeds.runs, *runs) if r.usable and any(abs(r.value - v) < SAME_OPTIMUM for v in winners)]
     return Outcome(best, [*seeds.runs, *runs], len(reached), searched)

@@ -1,0 +1,27 @@
+"""Optima that a thorough search finds in any data, and that must therefore win by a margin.
+
+A gate that is a step may pick the luckiest gap between rows, and an expert may thread a handful of them. Neither
+has valid standard errors, and the theory of the estimator is about strict local maxima (Nguyen and Chamroukhi,
+2017, theorem 5). The margins are in units of log-likelihood.
+"""
+
+import numpy as np
+
+from moemodels._types import Array
+from moemodels.likelihood.kernel import Order
+from moemodels.likelihood.objective import Objective
+from moemodels.optimize.curvature import examine
+
+STEP_HANDICAP = 2.0
+THIN_HANDICAP = 10.0
+_ROUGH_PROBE = 0.25  # in standard errors; longer than after a full fit, since a race stops short of the optimum
+
+
+def has_step(objective: Objective, theta: Array) -> bool:
+    """Whether the gate's coefficients are on their way to infinity."""
+    structure = objective.structure
+    if objective.prior is not None or structure.n_mixing < structure.n_experts:
+        return False
+    shape = examine(objective, theta, objective.evaluate(theta[None], Order.OBSERVED), _ROUGH_PROBE)
+    n_gate = np.count_nonzero(structure.source[: structure.n_mixing] >= 0)
+    return bool(np.square(shape.vectors[:n_gate, shape.flat]).sum() > 0.5)
