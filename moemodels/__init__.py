@@ -13,6 +13,8 @@ from moemodels.inference.comparison import compare_models
 from moemodels.inference.selection import select_n_experts
 from moemodels.model import MixtureOfExperts
 from moemodels.results import MixtureOfExpertsResults
+from moemodels.sparse.path import RegularizationPath
+from moemodels.sparse.results import RegularizedResults
 from moemodels.storage.files import load
 
 __all__ = [
@@ -22,6 +24,8 @@ __all__ = [
     "MixtureOfExperts",
     "MixtureOfExpertsResults",
     "Posterior",
+    "RegularizationPath",
+    "RegularizedResults",
     "SearchWarning",
     "SeparationWarning",
     "TreeGate",

@@ -94,6 +94,8 @@ class MixtureOfExperts(PriorMethods, SparseMethods, ModelStorage, GenericLikelih
     ) -> None:
         extras = {"groups": groups, "offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         choices = Choices.checked(n_experts, family, gate, shared, fixed, None, **extras)
+        if any(map(is_lazy, (endog, exog, exog_gate, exog_scale, *extras.values()))):
+            raise ValueError("This would collect every row of a Dask collection. Pass the frame to from_formula.")
         exog = np.ones((len(endog), 1)) if exog is None else exog
         arrays = {"exog": exog, "exog_gate": exog_gate, "exog_scale": exog_scale}
         self._set_up(parts_from_arrays(choices, endog, arrays, missing), priors)

@@ -31,6 +31,8 @@ def subset_mask(subset: Any, index: pd.Index) -> Array:
     """A mask from booleans or index labels, as `DataFrame.loc` reads them."""
     if subset is None:
         return np.ones(len(index), dtype=bool)
+    if hasattr(subset, "to_pandas"):  # Polars and Arrow; a null counts as False
+        subset = subset.to_pandas().convert_dtypes().array
     mask = np.zeros(len(index), dtype=bool)
     try:
         mask[pd.Series(np.arange(len(index)), index=index).loc[subset]] = True
@@ -96,4 +98,7 @@ def extras_for_new_rows(
             where = "" if column is None else f"add the column {column!r}, or "
             raise ValueError(f"The model was fitted with {role}, so new rows need it too: {where}pass {role}=.")
         extras[role] = column_of(frame, column, role)
+    weights = fitted.get("freq_weights")
+    if with_response and "groups" in extras and weights in frame.columns:  # repeated rows count in a group's posterior
+        extras.setdefault("freq_weights", column_of(frame, weights, "freq_weights"))
     return extras

@@ -26,6 +26,8 @@ def variables_in(code: str) -> list[str]:
 
 def as_categorical(values: Any, name: str, levels: tuple[Any, ...] | None) -> pd.Categorical:
     """Values coded by the given levels or, with none given, by those that occur."""
+    if getattr(values, "dtype", None) == np.dtype(np.longdouble):  # from standardize(); pandas cannot hash it
+        values = values.astype(float)
     try:
         coded = pd.Categorical(values).remove_unused_categories()
     except TypeError as error:

@@ -220,7 +220,23 @@ def _explained(frame: pd.DataFrame) -> Iterator[None]:
         raise ValueError(f"The formula cannot be evaluated: {error}") from error
 
 
+def _copied_columns(info: patsy.DesignInfo, frame: pd.DataFrame) -> Array | None:
+    """The design, if its terms are the intercept and numeric columns as they stand. patsy is far slower."""
+    factors = [factor for term in info.terms for factor in term.factors]
+    if any(len(term.factors) > 1 for term in info.terms) or not all(
+        f.kind == "numerical" and f.code in frame.columns and frame[f.code].dtype.kind in "iuf" for f in factors
+    ):
+        return None
+    columns = np.empty((len(info.terms), len(frame)))
+    for column, term in zip(columns, info.terms):
+        column[:] = frame[term.factors[0].code].to_numpy() if term.factors else 1
+    return columns.T
+
+
 def _matrix(info: patsy.DesignInfo, frame: pd.DataFrame) -> Array:
+    if (copied := _copied_columns(info, frame)) is not None:
+        require_finite(copied, info.column_names, frame.index)
+        return copied
     matrix = np.ones((len(frame), len(info.column_names)))
     if info.factor_infos and len(frame):
         keep_all = patsy.NAAction(NA_types=[])

@@ -28,13 +28,22 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if hasattr(data, "to_pandas"):
-        return data.to_pandas()
+        frame = data.to_pandas()
+        return _with_sorted_categories(frame) if type(data).__module__.startswith("polars") else frame
     if isinstance(data, Mapping):
         one_row = all(np.ndim(value) == 0 for value in data.values())
         return pd.DataFrame(dict(data), index=[0] if one_row else None)
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     raise TypeError(f"data must be a pandas or Polars data frame, an Arrow table or a dict, not {type(data).__name__}.")
+
+
+def _with_sorted_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """Polars lists a Categorical's values as the process first met them, but sorts them as text. Enums are ordered."""
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
+            frame[name] = column.cat.reorder_categories(column.cat.categories.sort_values())
+    return frame
 
 
 def column_of(frame: pd.DataFrame, name: Any, purpose: str) -> pd.Series:

@@ -11,6 +11,8 @@ from moemodels._types import Array
 from moemodels.design.factors import as_categorical
 from moemodels.design.frames import numbers, plain, require_finite
 
+_MOST_FRACTIONAL_CLASSES = 20
+
 
 @dataclass(frozen=True)
 class ResponseCoding:
@@ -29,6 +31,11 @@ class ResponseCoding:
             require_finite(first.to_numpy()[:, None], names, first.index)
             if (first % 1 == 0).all():
                 first = first.astype(np.int64)
+            elif first.nunique() > _MOST_FRACTIONAL_CLASSES:
+                raise ValueError(
+                    f"The response {names[0]!r} looks continuous ({first.nunique()} distinct values), which is "
+                    "outside the support of a family of classes. Bin it, or choose another family."
+                )
         ordered = first.dtype.kind in "biuf" or bool(getattr(first.dtype, "ordered", False))
         return cls(names, tuple(as_categorical(first, names[0], None).categories.tolist()), ordered)
 

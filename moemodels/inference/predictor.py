@@ -157,7 +157,7 @@ class Predictor:
         offered = len(rows) if rows.origin is None else len(rows.origin.index)
         if outcomes.ndim > 1 + vector or not (grid or offered == 1 or outcomes.shape[-1] in (1, offered)):
             raise ValueError(f"y must be one value, or one for each of {offered} rows; or pass grid=True.")
-        if grid or outcomes.shape[-1] > offered:
+        if grid or outcomes.shape[-1] > max(offered, 1):
             values = [function(outcomes[..., [j]])[0] for j in range(outcomes.shape[-1])]
             return labelled(rows, np.array(values).T, columns=range(len(values)) if vector else np.ravel(y))
         if rows.origin is not None and outcomes.shape[-1] == offered and rows.origin.kept.any():

@@ -16,6 +16,8 @@ from moemodels.optimize.kinks import settle_on_kinks
 from moemodels.optimize.nesting import search_above_nested
 from moemodels.optimize.search import Outcome, Seeds, Settings
 
+_ROWS_FOR_CONSTANT = 4000  # enough to find the gate's coefficients of a constant, in whichever columns it lies
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -52,7 +54,7 @@ def curvature_at(objective: Objective, theta: Array, sums: Sums) -> Curvature:
 def require_enough_rows(objective: Objective) -> None:
     structure, k = objective.structure, objective.coordinates.size
     g, rows = structure.n_experts, f"{objective.nobs:.10g} rows"
-    widest = max(len(columns.names) for columns in structure.columns.values())
+    widest = max(np.count_nonzero(structure.source[slot.span] >= 0) for slot in structure.slots)
     if widest > objective.n_rows:
         raise FitError(
             f"Too few rows: {objective.n_rows} distinct rows for a design of {widest} columns. Drop terms, add "
@@ -104,6 +106,7 @@ def duplicated(smaller: Objective, theta: Array, share: Array, larger: Objective
         after[new.positions_of(z)] = before[old.positions_of(origin)]
     width = new.n_mixing // g
     scores = np.vstack([before[: old.n_mixing].reshape(g - 1, width), np.zeros(width)])[source]
-    scores[[source[-1], g], 0] -= np.log(2)  # on a whitened design with an intercept, its first column is 1
+    design = larger.sample(_ROWS_FOR_CONSTANT, np.random.default_rng(0)).whole.designs[new.slots[0].design].values
+    scores[[source[-1], g]] -= np.log(2) * np.linalg.lstsq(design.T, np.ones(design.shape[1]), rcond=None)[0]
     after[: new.n_mixing] = (scores[:-1] - scores[-1]).ravel()
     return larger.coordinates.nearest_theta(after)

@@ -102,7 +102,11 @@ class Rounds:
         """How many rounds without progress end the search: the fewer starts agree on the best, the more."""
         g, leaders = self.objective.structure.n_experts, distinct_leaders(self.runs, 1)
         # Moves often just fall back to where they came from, so only fresh starts are evidence.
-        agreement = sum((np.abs(self._fresh_values() - run.value) < SAME_OPTIMUM).sum() for run in leaders) / self.n_fresh
+        agreement = (
+            sum((np.abs(self._fresh_values() - run.value) < SAME_OPTIMUM).sum() for run in leaders) / self.n_fresh
+        )
+        if any(run.usable and run.value > leaders[0].value + SAME_OPTIMUM for run in self.runs):
+            agreement = 0  # the leader holds only by a margin, so a sound optimum above it may well exist
         if agreement == 1:
             return 0
         if agreement >= 0.6:
