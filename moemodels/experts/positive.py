@@ -10,7 +10,7 @@ from scipy import special, stats
 from moemodels._types import Array
 from moemodels.design.rows import Response
 from moemodels.experts.base import JetExpert
-from moemodels.experts.functions import LOG_ROOT_2PI, NORMAL, stirling_error
+from moemodels.experts.functions import LOG_ROOT_2PI, NORMAL, solve_quantile, stirling_error
 
 
 class _Positive(JetExpert):
@@ -72,11 +72,29 @@ class InverseGaussian(_Positive):
     def log_spread(self, *eta: Array) -> Array:
         return 0.5 * (np.log(self.response.mean[0]) - eta[1])
 
-    def distribution(self, *eta: Any) -> Any:
-        return stats.invgauss(np.exp(eta[0] - eta[1]), scale=np.exp(eta[1]))
-
     def mean(self, *eta: Any) -> Any:
         return np.exp(eta[0])
+
+    def var(self, *eta: Any) -> Any:
+        return np.exp(3 * eta[0] - eta[1])
+
+    @staticmethod
+    def _cdf(log_ratio: Array, log_shape: Array) -> Array:
+        """In terms of the response and the shape over the mean."""
+        near, far = (2 * np.exp(log_shape / 2) * curve(log_ratio / 2) for curve in (np.sinh, np.cosh))
+        return special.ndtr(near) + 0.5 * np.exp(-0.5 * near**2) * special.erfcx(far / np.sqrt(2))
+
+    def cdf(self, y: Any, *eta: Any) -> Any:
+        return self._cdf(np.log(np.maximum(y, 1e-300)) - eta[0], eta[1] - eta[0])
+
+    def ppf(self, q: Any, *eta: Any) -> Any:
+        def pdf(log_ratio: Array, log_shape: Array) -> Array:
+            return np.exp(self.logpdf(np.exp(log_ratio), 0.0, log_shape) + log_ratio)
+
+        # The second term of the cdf lies between 0 and the first.
+        log_shape = eta[1] - eta[0]
+        low, high = (2 * np.arcsinh(special.ndtri(p) * np.exp(-log_shape / 2) / 2) for p in (q / 2, q))
+        return np.exp(eta[0] + solve_quantile(self._cdf, pdf, q, low, high, log_shape))
 
     def rvs(self, rng: np.random.Generator, shape: tuple[int, ...], *eta: Any) -> Array:
         mean, own_shape = (np.exp(np.clip(predictor, -300, 300)) for predictor in eta)
