@@ -207,6 +207,15 @@ def test_simulated_series_feed_their_own_lags():
     assert draws.index.equals(MONTHS[2:]) and stats.kstest(np.ravel(shocks), "norm").pvalue > 0.01
 
 
+def test_the_three_extensions_combine():
+    data = panel(20, effect=0.5)
+    options = {"gate": moe.TreeGate([1, 2]), "groups": "firm", "family": moe.MixedGaussian(), "priors": "weak"}
+    res = fit(data, "y ~ lag(y, 1)", 3, **options)
+    last = data.groupby("firm").y.last()
+    expected = res.predict_within_groups({"lag(y, 1)": last.to_numpy(), "firm": last.index.to_numpy()})
+    np.testing.assert_allclose(res.forecast().predicted_mean, expected, atol=0.02)
+
+
 def test_simulated_groups_draw_their_experts_afresh():
     res = fit(panel(), "y ~ lag(y, 1)", 2, groups="firm")
     first_firm = res.simulate_series(repetitions=2000, rng=0).iloc[2:7] > 3

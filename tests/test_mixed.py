@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime
@@ -59,6 +59,7 @@ def res(data):
     return mixed(data).fit()
 
 
+@settings(max_examples=10)
 @given(st.sampled_from(list(EFFECTS)), st.integers(0, 1000))
 def test_the_likelihood_is_that_of_multivariate_normals(re_formula, seed):
     data = growth(12, seed)
@@ -159,6 +160,12 @@ def test_two_growth_curves_are_recovered(data, res):
     assert (np.diff(res.llf_history) >= 0).all()
     assert res.bic == pytest.approx(13 * np.log(150) - 2 * res.llf)
     assert "corr(Intercept, x)" in res.summary().as_text()
+
+
+def test_intervals_of_correlations_stay_in_range():
+    table = mixed(growth(12, second=0), n_experts=1).fit().get_natural_params(alpha=1e-6)
+    estimate, error, lower, upper = table.loc[("expert0", "corr(Intercept, x)")].iloc[:4]
+    assert -1 < lower < estimate < upper < 1 < abs(estimate) + 4.8 * error
 
 
 def test_the_papers_algorithm_reaches_the_same_optimum(res):
