@@ -160,8 +160,7 @@ class LazyPredictionResults:
         return self._part(lambda intervals: intervals.summary_frame(alpha))
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Any:
-        """A Dask array of rows by lower and upper limit: for the mean or, with `obs`, for a new response."""
+        """A Dask frame of the `lower` and `upper` limit: for the mean or, with `obs`, for a new response."""
         if self.predicted.ndim > 1:
             raise ValueError("With Dask data, the limits for classes or several responses are in summary_frame().")
-        kind = "obs" if obs else "mean"
-        return self.summary_frame(alpha)[[f"{kind}_ci_lower", f"{kind}_ci_upper"]].to_dask_array()
+        return self._part(lambda at: pd.DataFrame(at.conf_int(obs, alpha), at.se.index, ["lower", "upper"]))
