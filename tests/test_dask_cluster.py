@@ -61,7 +61,7 @@ def test_groups_after_a_persisted_shuffle(client):
 def test_an_error_on_a_worker_arrives_as_itself(client, data):
     lazy = cut(data, 6000)
     res = moe.MixtureOfExperts.from_formula("y ~ bs(z, df=3)", data[data.z < 1], n_experts=1).fit()
-    with pytest.raises((ValueError, NotImplementedError), match="outside"):
+    with pytest.raises(ValueError, match="outside"):
         res.predict(lazy).compute()
     with pytest.raises(ValueError, match="'x' has missing values") as caught:
         moe.MixtureOfExperts.from_formula("y ~ x", lazy, missing="raise")
