@@ -9,6 +9,7 @@ import pandas as pd
 
 from moemodels.design.frames import column_of
 from moemodels.errors import import_optional
+from moemodels.lazy.heap import reusing_memory
 from moemodels.lazy.shipping import pack
 
 dask: Any = import_optional("dask", "dask")
@@ -80,7 +81,7 @@ def _opaque(value: Any) -> bytes:
 
 
 def _run(packed: bytes, part: pd.DataFrame, number: int, own: bytes) -> Any:
-    with errors_located(number):
+    with errors_located(number), reusing_memory():
         return pickle.loads(packed)(part, pickle.loads(own))
 
 

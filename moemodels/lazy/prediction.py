@@ -17,6 +17,7 @@ from moemodels.inference.covariance import Covariance
 from moemodels.inference.intervals import PredictionResults
 from moemodels.inference.predictor import Predictor
 from moemodels.lazy.groups import require_whole_groups
+from moemodels.lazy.heap import reusing_memory
 from moemodels.lazy.partitions import errors_located, require_frame
 from moemodels.lazy.rowwise import States, refuse_known_aggregates, refuse_lags, require_rowwise
 from moemodels.lazy.shipping import pack
@@ -108,7 +109,7 @@ def _predict_partition(part: pd.DataFrame, packed: bytes, partition_info: Any = 
     number = partition_info["number"] if partition_info else 0
     if not len(part):
         return meta
-    with errors_located(number):
+    with errors_located(number), reusing_memory():
         result = job.predict(part, number)
     return result.astype(meta.dtype if meta.ndim == 1 else meta.dtypes.to_dict()) if len(result) else meta
 
