@@ -15,7 +15,7 @@ from partitioned import assert_same_fit, cut, in_parts, models
 from simulated import panel, two_counts, two_lines
 
 import moemodels as moe
-from moemodels.lazy import objective, reading
+from moemodels.lazy import heap, objective, reading
 from moemodels.lazy.partitions import Partitions
 from moemodels.lazy.shipping import pack
 
@@ -349,6 +349,17 @@ def test_data_that_changes_is_noticed(tmp_path):
 def test_a_variable_named_like_a_column_is_not_sent():
     environment = patsy.EvalEnvironment([{"x": np.zeros(10**5), "knots": [1, 2]}])
     assert len(pack(environment, ["x"])) < 1000 < len(pack(environment))
+
+
+def test_the_allocator_is_restored_when_the_last_task_ends(monkeypatch):
+    dasks, settings = {-1: 65536, -3: 131072}, {}
+    monkeypatch.setattr(heap, "_dasks_thresholds", lambda: dasks)
+    monkeypatch.setattr(heap.ctypes, "CDLL", lambda name: mock.Mock(mallopt=settings.__setitem__))
+    with heap.reusing_memory():
+        with pytest.raises(KeyError), heap.reusing_memory():
+            raise KeyError
+        assert all(settings[option] > value for option, value in dasks.items())
+    assert settings == dasks
 
 
 # Prediction
