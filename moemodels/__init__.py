@@ -7,7 +7,10 @@ from moemodels._version import __version__
 from moemodels.bayes.posterior import Posterior
 from moemodels.errors import FitError, SearchWarning, SeparationWarning
 from moemodels.experts.base import Expert
+from moemodels.experts.fixed import Uniform
+from moemodels.experts.limited import Tobit, TruncatedGaussian
 from moemodels.experts.mixed import MixedGaussian
+from moemodels.experts.multivariate import MultivariateGaussian
 from moemodels.gates.tree import TreeGate
 from moemodels.inference.comparison import compare_models
 from moemodels.inference.selection import select_n_experts
@@ -23,12 +26,16 @@ __all__ = [
     "MixedGaussian",
     "MixtureOfExperts",
     "MixtureOfExpertsResults",
+    "MultivariateGaussian",
     "Posterior",
     "RegularizationPath",
     "RegularizedResults",
     "SearchWarning",
     "SeparationWarning",
+    "Tobit",
     "TreeGate",
+    "TruncatedGaussian",
+    "Uniform",
     "__version__",
     "compare_models",
     "load",

@@ -80,6 +80,8 @@ def _check_random_effects(experts: Sequence[Expert], extras: Mapping[str, Any]) 
 
 def check_experts_suit_design(experts: Sequence[Expert], design: FormulaDesign | ArrayDesign) -> None:
     """For experts bound to the response, which may have changed their kind."""
+    if not any(expert.predictors() for expert in experts):
+        raise ValueError("No expert in family has a regression. Add one beside 'zero' or 'uniform'.")
     for expert in experts:
         if {"offset", "exposure"} & set(design.extras) and expert.takes_offset is False:
             raise ValueError(f"offset and exposure do not apply to {expert.title} experts of several predictors.")
