@@ -124,6 +124,7 @@ def test_each_iteration_is_one_round_trip(fits):
 def test_samples_come_from_all_partitions_and_are_bounded(fits, monkeypatch):
     lazy, held = (res.model._objective.sample(60, np.random.default_rng(1)) for res in fits)
     assert lazy.rows.index.equals(held.rows.index)
+    assert fits[0].model._objective.sample(10**4, np.random.default_rng(1)).n_rows == fits[0].nobs
     monkeypatch.setattr(objective, "_SAMPLE_CELLS", 700)
     model = fits[0].model
     assert model._source.objective(model._structure, None).sample(10**9, np.random.default_rng(1)).n_rows <= 100

@@ -72,8 +72,8 @@ class LazyObjective(Objective):
     def sample(self, n_rows: int, rng: np.random.Generator) -> MemoryObjective:
         """The units that the same data in memory would give, but never many more rows than `largest_sample`."""
         wanted = int(self.n_units * min(n_rows, self.largest_sample) / self.n_rows)
-        count = max(wanted, min(self.n_units, 40 * self.structure.n_experts))
-        chosen = np.arange(count) if count >= self.n_units else np.sort(rng.choice(self.n_units, count, replace=False))
+        count = min(max(wanted, 40 * self.structure.n_experts), self.n_units)
+        chosen = np.arange(count) if count == self.n_units else np.sort(rng.choice(self.n_units, count, replace=False))
         firsts = np.cumsum(self._units) - self._units
         each = [own - first for own, first in zip(np.split(chosen, np.searchsorted(chosen, firsts[1:])), firsts)]
         table = self._tables.reader.table(self._tables.reduce(_chosen_rows, pooled, each))
