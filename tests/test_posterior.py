@@ -56,7 +56,7 @@ def test_one_gaussian_expert_has_the_exact_posterior():
     sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
 
     res = fit(data=data, n_experts=1, priors={"expert0:*": stats.norm(0, 2), "expert0:sigma": sigma_prior})
-    posterior = short(res, draws=1500, tune=150)
+    posterior = short(res, draws=750, chains=4, tune=100)
     errors, table = arviz.summary(posterior.to_arviz(log_likelihood=False), round_to="none"), posterior.summary_frame()
     assert (np.abs(table["mean"] - mean) < 3.5 * errors.mcse_mean).all() and (errors.mcse_mean < 0.03 * sd).all()
     assert (np.abs(table.sd - sd) < 3.5 * errors.mcse_sd).all()
@@ -118,7 +118,25 @@ def test_draws_are_labelled_and_repeatable(res, posterior):
     assert (np.abs(posterior.draws.mean() - res.params) < 0.7 * res.bse).all()
     assert posterior.natural_draws["expert1:sigma"].equals(np.exp(posterior.draws["expert1:log_sigma"]))
     assert not np.allclose(posterior.draws.loc[0], posterior.draws.loc[1])
-    pd.testing.assert_frame_equal(short(res, chains=1).draws.loc[0], posterior.draws.loc[0])
+    pd.testing.assert_frame_equal(short(res, n_jobs=2).draws, posterior.draws)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize("calls", [0, 30])
+def test_an_interrupt_or_an_error_stops_every_chain(res, monkeypatch, error, calls):
+    answer, left, waiting = Mode.values_and_gradients, iter(range(calls)), set()
+
+    def failing(mode, z):
+        if next(left, None) is None:
+            waiting.update(sys._current_frames())
+            raise error
+        return answer(mode, z)
+
+    before = set(sys._current_frames())
+    monkeypatch.setattr(Mode, "values_and_gradients", failing)
+    with pytest.raises(error):
+        short(res, draws=10**5)
+    assert len(waiting - before) == 2 and set(sys._current_frames()) <= before
 
 
 def test_poor_mixing_is_reported(res, posterior):
@@ -211,7 +229,7 @@ def test_every_structure_samples_and_predicts(name):
     def log_posterior(z):
         return model.loglike(mode.to_params(z)) + model._prior(mode.to_params(z)[None], 0)[0][0]
 
-    value, gradient = mode.value_and_gradient(z)
+    (value,), (gradient,) = mode.values_and_gradients(z[None])
     assert value == pytest.approx(log_posterior(z))
     assert gradient == pytest.approx(approx_fprime(z, log_posterior, centered=True), abs=1e-4)
     posterior = res.sample_posterior(4, method="bootstrap", n_jobs=1)

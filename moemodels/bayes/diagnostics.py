@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 HIGHEST_R_HAT, FEWEST_EFFECTIVE, HIGHEST_PARETO_K = 1.01, 400, 0.7
 
 
+@np.errstate(all="ignore")  # a stuck chain has no variance, and gets NaN
 def mixing(values: Array) -> pd.DataFrame:
     """Rank-normalised R-hat and effective sizes of chains by draws by quantities."""
     arviz, rows = import_optional("arviz", "bayes"), []

@@ -76,14 +76,16 @@ class PosteriorMethods:
             The No-U-Turn sampler, which needs the extra ``bayes``; a Gaussian approximation at the mode; or the
             weighted likelihood bootstrap, whose intervals hold in large samples even if the model is wrong.
         tune : int, optional
-            For "nuts", the draws that each chain spends on adapting; by default 400.
+            For "nuts", the draws that each chain spends on adapting; by default 200, or 500 where the posterior
+            is far from Gaussian.
         target_accept : float, optional
             For "nuts": a higher one gives shorter steps and fewer divergences. By default 0.8, or 0.95 where the
             posterior is far from Gaussian.
         rng : int or numpy.random.Generator, optional
             Without it, the draws are still repeatable.
         n_jobs : int, optional
-            Processes for long runs; by default one a core. It never changes the draws.
+            Threads for large data, or processes for a long bootstrap; by default one a core.
+            It never changes the draws.
         disp : bool, optional
             Show a progress bar. By default one appears after two seconds.
 

@@ -29,14 +29,11 @@ class Mode:
         return self.objective.evaluate(self.theta + z @ self.root.T, Order.VALUE).value
 
     @np.errstate(all="ignore")
-    def value_and_gradient(self, z: Array) -> tuple[float, Array]:
-        """At one point; -inf where either is not finite, which a sampler takes for a divergence."""
-        objective = self.objective
-        assert objective.prior is not None
-        sums = objective.likelihood((self.theta + self.root.dot(z))[None], Order.SCORE)
-        log_prior, pull, _ = objective.prior((self.params + self._params_by_z.dot(z))[None], 1)
-        value = float(sums.value[0] + log_prior[0])
-        gradient = sums.score[0].dot(self.root) + pull[0].dot(self._params_by_z)
-        if not value + gradient.dot(gradient) * 0 > -np.inf:
-            return -np.inf, np.zeros(len(z))
-        return value, gradient
+    def values_and_gradients(self, z: Array) -> tuple[Array, Array]:
+        """`log_density` and its gradient; -inf where either is not finite, which a sampler takes for a divergence."""
+        sums = self.objective.evaluate(self.theta + z @ self.root.T, Order.SCORE)
+        values, gradients = sums.value, sums.score @ self.root
+        if not np.isfinite(values.sum() + gradients.sum()):
+            lost = ~np.isfinite(values + gradients.sum(axis=1))
+            values[lost], gradients[lost] = -np.inf, 0
+        return values, gradients

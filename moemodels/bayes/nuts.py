@@ -1,14 +1,21 @@
-"""The No-U-Turn sampler of nutpie, on the analytic gradient."""
+"""The No-U-Turn sampler of nutpie, on the analytic gradient.
 
-from functools import partial
+A gradient of a small model is mostly the cost of calling NumPy, and four cost little more than one. So chains move
+in step: each asks from nutpie's thread, and the caller's thread answers all at once. That also keeps errors,
+interrupts and the progress bar in the caller's thread, and lets large data use the fit's own threads.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
 
+from moemodels._parallel import progress_bar
 from moemodels._types import Array
 from moemodels.bayes.mode import Mode
 from moemodels.errors import import_optional
-from moemodels.inference.refit import replicate
 
 _GAUSSIAN_VARIANCE = 0.1  # of the log ratio of the posterior to its Laplace approximation, for each parameter
 # By ArviZ's name, nutpie's.
@@ -28,19 +35,89 @@ def run_chains(
     mode: Mode,
     draws: int,
     chains: int,
-    tune: int,
+    tune: int | None,
     target_accept: float | None,
     rng: np.random.Generator,
-    n_jobs: int | None,
     disp: bool | None,
 ) -> tuple[Array, dict[str, Array]]:
     """Parameters as chains by draws by parameters, and the sampler's statistics as chains by draws."""
-    if target_accept is None:
-        target_accept = 0.8 if _is_nearly_gaussian(mode) else 0.95
-    # The gradient holds the interpreter's lock, so nutpie's threads would only queue: chains run one by one.
-    results = replicate(partial(_chain, mode, draws, tune, target_accept), chains, rng, n_jobs, disp, "Chains")
-    statistics = {name: np.array([own[name] for _, own in results]) for name in _STATISTICS}
-    return mode.to_params(np.array([z for z, _ in results])), statistics
+    easy = _is_nearly_gaussian(mode)  # the whitening has then done most of the tuning
+    tune, target_accept = tune or (200 if easy else 500), target_accept or (0.8 if easy else 0.95)
+    with ExitStack() as stack:
+        every = []
+        for _ in range(chains):
+            every.append(_Chain(_initial_point(mode, rng), draws, tune, target_accept, int(rng.integers(2**63))))
+            stack.callback(every[-1].stop)
+        bar = stack.enter_context(progress_bar(disp, "Sampling", chains * (tune + draws), " draws"))
+        _serve(mode, every, bar.update)
+        traces = [chain.sampler.wait() for chain in every]
+    z = np.concatenate([trace.posterior["z"].values for trace in traces])
+    statistics = {n: np.concatenate([t.sample_stats[own].values for t in traces]) for n, own in _STATISTICS.items()}
+    return mode.to_params(z), statistics
+
+
+def _serve(mode: Mode, chains: list["_Chain"], advance: Callable[[int], Any]) -> None:
+    """Every round waits for every running chain, so the batches, and with them the draws, are repeatable."""
+    running, shown = chains, 0
+    while asked := [(chain, z) for chain in running if (z := chain.next_point()) is not None]:
+        running = [chain for chain, _ in asked]
+        values, gradients = mode.values_and_gradients(np.array([z for _, z in asked]))
+        if (done := sum(chain.done for chain in chains)) > shown:
+            advance(done - shown)
+            shown = done
+        for chain, value, gradient in zip(running, values.tolist(), gradients):
+            chain.answers.put((value, gradient))
+
+
+class _Chain:
+    """One of nutpie's chains, running in its own thread, with the queues through which it asks."""
+
+    def __init__(self, start: Array, draws: int, tune: int, target_accept: float, seed: int) -> None:
+        self.questions: SimpleQueue[Array | None] = SimpleQueue()
+        self.answers: SimpleQueue[tuple[float, Array] | None] = SimpleQueue()
+        self.done, self._length, k = 0, tune + draws, len(start)
+        model = import_optional("nutpie.compiled_pyfunc", "bayes").from_pyfunc(
+            k,
+            lambda: self._ask,
+            lambda *seeds: self._record,
+            [np.dtype(float)],
+            [(k,)],
+            ["z"],
+            make_initial_point_fn=lambda seed: start.copy(),
+        )
+        options: dict[str, Any] = {"chains": 1, "cores": 1, "save_warmup": False, "progress_bar": False}
+        self.sampler = import_optional("nutpie", "bayes").sample(
+            model, draws=draws, tune=tune, seed=seed, target_accept=target_accept, blocking=False, **options
+        )
+
+    def _ask(self, z: Array) -> tuple[float, Array]:
+        self.questions.put(z)
+        if (answer := self.answers.get()) is None:
+            self.answers.put(None)
+            return -np.inf, np.zeros(len(z))  # which ends the trajectory; nutpie panics at an exception
+        return answer
+
+    def _record(self, z: Array) -> dict[str, Array]:
+        self.done += 1
+        if self.done == self._length:
+            self.questions.put(None)
+        return {"z": np.array(z)}
+
+    def next_point(self) -> Array | None:
+        """Where the chain wants the gradient; None once it has ended."""
+        while True:
+            try:
+                return self.questions.get(timeout=1)
+            except Empty:
+                if self.sampler.is_finished:  # it failed, and waiting for its trace will say why
+                    return None
+
+    def stop(self) -> None:
+        if self.done < self._length:
+            self.answers.put(None)
+            with suppress(RuntimeError):  # a chain that had yet to start reports the stop as its own failure
+                self.sampler.cancel()
+        del self.sampler  # nutpie's callbacks refer to this object, in a cycle that Python cannot see
 
 
 def _is_nearly_gaussian(mode: Mode) -> bool:
@@ -50,43 +127,9 @@ def _is_nearly_gaussian(mode: Mode) -> bool:
     return bool(np.var(log_weights) < _GAUSSIAN_VARIANCE * len(mode.params))
 
 
-def _chain(
-    mode: Mode, draws: int, tune: int, target_accept: float, rng: np.random.Generator
-) -> tuple[Array, dict[str, Array]]:
-    nutpie, k = import_optional("nutpie", "bayes"), len(mode.params)
-    model = import_optional("nutpie.compiled_pyfunc", "bayes").from_pyfunc(
-        k,
-        lambda: mode.value_and_gradient,
-        lambda *seeds: lambda z: {"z": np.array(z)},
-        [np.dtype(float)],
-        [(k,)],
-        ["z"],
-        make_initial_point_fn=partial(_initial_point, mode),
-    )
-    options: dict[str, Any] = {"chains": 1, "cores": 1, "save_warmup": False, "progress_bar": False}
-    # Not blocking, since nutpie would answer an interrupt with a part of the chain.
-    sampler = nutpie.sample(
-        model,
-        draws=draws,
-        tune=tune,
-        seed=int(rng.integers(2**63)),
-        target_accept=target_accept,
-        blocking=False,
-        **options,
-    )
-    try:
-        trace = sampler.wait()
-    except KeyboardInterrupt:
-        sampler.cancel()
-        raise
-    return trace.posterior["z"].values[0], {
-        name: trace.sample_stats[own].values[0] for name, own in _STATISTICS.items()
-    }
-
-
-def _initial_point(mode: Mode, seed: int) -> Array:
+def _initial_point(mode: Mode, rng: np.random.Generator) -> Array:
     """A draw of the Laplace approximation, pulled in where the posterior falls off much faster than that."""
-    z = np.random.default_rng(seed).standard_normal(len(mode.params))
+    z = rng.standard_normal(len(mode.params))
     shrunk = z * 0.5 ** np.arange(12)[:, None]
     density = mode.log_density(shrunk)
     return shrunk[np.argmax(density >= density[-1] - z @ z - 5)]

@@ -109,9 +109,7 @@ class DrawsPredictor(Predictor):
         """A column for each draw. Counts stay floats, since a vague prior can pass the range of integers."""
         outcomes, outputs = self.replicates(rng), self.structure.experts[0].outputs
         if lost := np.count_nonzero(~np.isfinite(outcomes)):
-            warn(
-                f"{lost} of {outcomes.size} simulated responses overflow, or leave the link's domain. Narrow the priors."
-            )
+            warn(f"{lost} of {outcomes.size} responses overflow, or leave the link's domain. Narrow the priors.")
         if outcomes.ndim == 2:
             return labelled(self.rows, self.as_labels(outcomes).T, columns=range(len(outcomes)))
         columns = pd.MultiIndex.from_product([range(len(self.params)), list(outputs or ())])

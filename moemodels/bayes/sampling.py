@@ -37,7 +37,7 @@ def sample_posterior(
     draws, chains = whole_number(draws, "draws", 4), whole_number(chains, "chains")
     if method != "nuts" and (tune is not None or target_accept is not None):
         raise ValueError(f"tune and target_accept apply to method='nuts', not to {method!r}.")
-    tune = 400 if tune is None else whole_number(tune, "tune", 20)
+    tune = None if tune is None else whole_number(tune, "tune", 20)
     target_accept = None if target_accept is None else fraction(target_accept, "target_accept")
     rng, _, _ = generator(rng), worker_count(n_jobs), res.model._in_memory()
     if method == "nuts":
@@ -51,7 +51,8 @@ def sample_posterior(
     statistics: dict[str, Array] = {}
     pareto_k, n_failed = None, 0
     if method == "nuts":
-        values, statistics = run_chains(Mode(objective, params), draws, chains, tune, target_accept, rng, n_jobs, disp)
+        with threads(n_jobs):
+            values, statistics = run_chains(Mode(objective, params), draws, chains, tune, target_accept, rng, disp)
     elif method == "laplace":
         with threads(n_jobs):
             values, pareto_k = laplace_draws(Mode(objective, params), draws * chains, rng)
