@@ -9,7 +9,7 @@ from scipy import special
 from statsmodels.genmod.families import links as sm_links
 
 from moemodels._types import Array
-from moemodels.design.rows import Response
+from moemodels.design.rows import Columns, Response
 from moemodels.experts import jets
 from moemodels.experts.base import Expert, Predictor
 from moemodels.experts.jets import Jet
@@ -99,6 +99,9 @@ class Relinked(Expert):
 
     def bind(self, response: Response) -> Self:
         return self._around(self.inner.bind(response))
+
+    def given(self, columns: Mapping[str, Columns]) -> Self:
+        return self._around(self.inner.given(columns))
 
     def _around(self, bound: Expert) -> Self:
         relinked = replace(self, inner=bound)

@@ -1,13 +1,13 @@
 """Experts with heavy tails."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from moemodels._types import Array
-from moemodels.design.rows import Response
+from moemodels.design.rows import Columns, Response
 from moemodels.experts import jets
 from moemodels.experts.base import Expert, JetExpert
 from moemodels.experts.functions import (
@@ -111,8 +111,16 @@ class Laplace(Expert):
     def _curvature(self, size: Array) -> Array:
         return 1 / np.maximum(size, _EXACT_FIT)
 
+    def given(self, columns: Mapping[str, Columns]) -> Self:
+        self._n_coefficients = max(len(own.names) for key, own in columns.items() if key.startswith("mean"))
+        return self
+
     def for_covariance(self, mass: Array) -> Expert:
-        return _AveragedLaplace(5 * np.maximum(mass, 1)[:, None] ** -0.2).bind(self.response)
+        rows = np.maximum(mass, 1)[:, None]
+        bandwidth = 5 * rows**-0.2
+        # The fit passes through one row a coefficient, which adds this much to a density of about 0.8.
+        inflation = 6 * self._n_coefficients / (bandwidth * rows) / 0.8
+        return _AveragedLaplace(bandwidth, 1 / (1 + np.minimum(inflation, 0.3))).bind(self.response)
 
     def rounded(self, width: float) -> Expert:
         return _RoundedLaplace(width).bind(self.response)
@@ -139,11 +147,12 @@ class _AveragedLaplace(Laplace):
     """The covariance needs the expected curvature, which is the density of the absolute residuals at zero."""
 
     bandwidth: Array  # in sigmas, one an expert
+    correction: Array
 
     def _curvature(self, size: Array) -> Array:
         """Each row's term of a local-linear estimate, which a cusp at zero does not bias."""
         u = np.minimum(size / self.bandwidth, 1)
-        return 6 * (1 - u) * (1 - 2 * u) / self.bandwidth
+        return (1 - u) * (1 - 2 * u) * (6 * self.correction / self.bandwidth)
 
 
 @dataclass
