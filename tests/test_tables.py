@@ -1,8 +1,10 @@
+import copy
 import csv
 import io
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -101,6 +103,30 @@ def test_expert_table_sets_a_tree_apart_and_marks_what_is_undetermined():
     with pytest.warns(moe.SeparationWarning):
         step = fit("y ~ 1", two_lines().eval("y = x + 20 * (z > 0)"), gate_formula="z")
     assert re.search(r"\nz +\S+\d\n +n\.d\.\n", step.expert_table().as_text())
+
+
+def test_a_refit_hides_its_many_zeros_and_says_that_it_is_one():
+    noise = {f"noise{j}": column for j, column in enumerate(np.random.default_rng(1).normal(size=(12, 400)))}
+    data = two_lines().assign(**noise).eval("y = 3 * x + z")
+    model = moe.MixtureOfExperts.from_formula(f"y ~ x + {' + '.join(noise)}", data, n_experts=1)
+    penalised = model.fit_regularized(method="lasso", alpha=0.2)
+    refit = penalised.refit()
+    assert list(penalised.selected.index[penalised.selected]) == ["expert0:x"]
+    for report in (refit.summary(), refit.expert_table()):
+        text = " ".join(report.as_text().split())
+        assert "noise" not in text and "12 coefficients fixed at 0 are not shown" in text and "Post-selection" in text
+    assert refit.tidy()["term"].str.startswith("noise").sum() == 12
+    for fitted in (penalised, refit):
+        (panel,) = [ax for ax in fitted.plot().axes if ax.get_title("left") == "Coefficients"]
+        assert [tick.get_text() for tick in panel.get_yticklabels()] == ["x"]
+
+
+def test_summary_tells_of_a_higher_start_that_was_passed_over(res):
+    starts, told = res.starts.assign(status="converged"), copy.copy(res)
+    told._record = replace(res._record, starts=starts)
+    assert "passed over" not in told.summary().as_html()
+    starts.loc[starts.index[-1], ["llf", "status"]] = -12.3456, "spurious"
+    assert "A start reached a log-likelihood of -12.346" in told.summary().as_html()
 
 
 def test_summary_col_takes_results_beside_those_of_statsmodels(res):

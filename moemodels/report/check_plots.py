@@ -110,5 +110,6 @@ def plot_convergence(res: Any, which: str, ax: Any) -> Any:
         style.legend(ax, entries)
     ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set_ylabel("log-likelihood" if res.model.priors is None else "log posterior")
+    likelihood = "penalised log-likelihood" if hasattr(res, "penalty_weights") else "log-likelihood"
+    ax.set_ylabel(likelihood if res.model.priors is None else "log posterior")
     return figure

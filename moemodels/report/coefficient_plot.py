@@ -11,7 +11,7 @@ from moemodels.report.estimates import gate_is_by_expert, tidy
 
 
 def default_terms(res: Any, which: str) -> list[str]:
-    """The slopes. Intercepts and scales are in other units, so they are drawn only if there is nothing else."""
+    """The slopes in use. Intercepts and scales are in other units, so they are drawn only if there is no slope."""
     structure, table = res.model._structure, _rows(tidy(res, 0.05), which)
     slopes = {
         name
@@ -20,7 +20,8 @@ def default_terms(res: Any, which: str) -> list[str]:
         for name, column in zip(slot.names, structure.columns[slot.design].names)
         if column not in ("Intercept", "const")
     }
-    names = list(dict.fromkeys(table["term"]))
+    used = table[table["estimate"] != 0]  # a selection leaves most terms at zero in every expert
+    names = list(dict.fromkeys((used if len(used) else table)["term"]))
     return [name for name in names if name in slopes] or names
 
 

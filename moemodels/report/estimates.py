@@ -13,6 +13,7 @@ from moemodels.likelihood.structure import Structure
 from moemodels.report.tables import Report, Table, number
 
 _STARS = (0.1, 0.05, 0.01)  # as in statsmodels' summary_col
+_MOST_ZEROS = 10
 
 
 def tidy(res: Any, alpha: float) -> pd.DataFrame:
@@ -39,6 +40,14 @@ def tidy(res: Any, alpha: float) -> pd.DataFrame:
     return table.iloc[order].reset_index(drop=True)
 
 
+def without_many_zeros(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """A tidy table less its terms fixed at zero, if they are many, as after a selection; and a note that says so."""
+    zeros = (table["status"] == "fixed") & (table["estimate"] == 0)
+    if zeros.sum() <= _MOST_ZEROS:
+        return table, []
+    return table[~zeros], [f"{zeros.sum()} coefficients fixed at 0 are not shown."]
+
+
 def gate_is_by_expert(structure: Structure) -> bool:
     """Whether "gate2" belongs to expert 2, rather than to a branch of a tree."""
     return not structure.gate.outline(np.full(structure.n_experts, 1 / structure.n_experts))
@@ -58,7 +67,8 @@ def expert_table(
     names = {name: str(names.get(name, name)) for name in known} | {
         name: str(names.get(name, f"Expert {z}")) for z, name in enumerate(experts)
     }
-    table = table if gate else table[table["part"].isin(experts)]
+    present = set(table["part"])
+    table, omitted = without_many_zeros(table if gate else table[table["part"].isin(experts)])
     gates = table[~table["part"].isin(experts)]
 
     def section(own: pd.DataFrame, parts: Sequence[str]) -> list[list[str]]:
@@ -72,7 +82,7 @@ def expert_table(
     sections, trees = [section(table[table["part"].isin(experts)], experts)], []
     if len(gates) and gate_is_by_expert(structure):
         parts = [f"gate{z}" for z in range(len(experts))]
-        heading = ["Gate", *("" if part in set(gates["part"]) else "reference" for part in parts)]
+        heading = ["Gate", *("" if part in present else "reference" for part in parts)]
         sections.append([heading, *section(gates, parts)])
     elif len(gates):
         parts = list(dict.fromkeys(gates["part"]))
@@ -83,7 +93,7 @@ def expert_table(
     rules = tuple(np.cumsum([0, *map(len, sections[:-1])]).tolist())
     rows = [line for lines in sections for line in lines]
     main = Table("", ["", *(names[name] for name in experts)], rows, rules=rules, hanging=True)
-    return Report("", [main, *trees], _notes(res, table, below, stars, alpha))
+    return Report("", [main, *trees], [*_notes(res, table, below, stars, alpha), *omitted, *res.model._notes])
 
 
 def _merged_terms(table: pd.DataFrame) -> list[str]:

@@ -5,8 +5,10 @@ from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
-from moemodels.report.estimates import tidy
+from moemodels.optimize.ascent import SPURIOUS
+from moemodels.report.estimates import tidy, without_many_zeros
 from moemodels.report.tables import Report, Table, number
 
 if TYPE_CHECKING:
@@ -14,7 +16,9 @@ if TYPE_CHECKING:
 
 
 def summarise(res: "MixtureOfExpertsResults", yname: str | None, title: str | None, alpha: float) -> Report:
-    return Report(title or "Mixture of Experts Results", [_header(res, yname), *_blocks(res, alpha)], _notes(res))
+    table, omitted = without_many_zeros(tidy(res, alpha))
+    blocks = [_header(res, yname), *_blocks(res, table, alpha)]
+    return Report(title or "Mixture of Experts Results", blocks, [*_notes(res), *omitted])
 
 
 def _header(res: "MixtureOfExpertsResults", yname: str | None) -> Table:
@@ -45,11 +49,11 @@ def _header(res: "MixtureOfExpertsResults", yname: str | None) -> Table:
     return Table("", (), [(*a, *b) for a, b in zip_longest(left, right, fillvalue=("", ""))], labels=(0, 2))
 
 
-def _blocks(res: "MixtureOfExpertsResults", alpha: float) -> Iterator[Table]:
+def _blocks(res: "MixtureOfExpertsResults", table: pd.DataFrame, alpha: float) -> Iterator[Table]:
     structure, letter = res.model._structure, "t" if res.use_t else "z"
     header = ("", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     lines: dict[str, list[tuple[str, ...]]] = {}
-    for row in tidy(res, alpha).itertuples():
+    for row in table.itertuples():
         block = row.part if row.part.startswith("expert") else "gate"
         shown = row.term if block == row.part else f"{row.part}:{row.term}"
         shown += f" ({row.status})" if row.status in ("shared", "fixed") else ""
@@ -89,6 +93,12 @@ def _notes(res: "MixtureOfExpertsResults") -> list[str]:
     if model._structure.gate.joint:
         notes.append(
             "The likelihood is that of covariates and response together; do not rank it with conditional ones."
+        )
+    if len(passed_over := record.starts[record.starts["status"] == SPURIOUS]):
+        objective = "log-likelihood" if model.priors is None else "log posterior"
+        notes.append(
+            f"A start reached a {objective} of {passed_over.iloc[:, 1].max():.3f}, but only through a step in the gate "
+            "or an expert on a handful of rows; the gain is within chance, so it was passed over."
         )
     if record.rows_searched < model._source.summary.n_rows:
         notes.append(f"Starts were compared on {record.rows_searched} sampled rows, and finished on all.")
