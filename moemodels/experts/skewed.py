@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -38,7 +38,7 @@ class SkewNormal(JetExpert):
     """Private methods describe the standardised law, whose arguments are the predictors after the scale."""
 
     name = "skew_normal"
-    parameters: ClassVar[tuple[str, ...]] = ("log_sigma", "skew")  # type: ignore[misc]
+    parameters = ("log_sigma", "skew")
 
     def _log_density(self, r: Any, *shapes: Any) -> Any:
         return NORMAL.log_pdf(r) + special.log_ndtr(shapes[0] * r) + np.log(2)
@@ -99,7 +99,7 @@ class SkewNormal(JetExpert):
 @dataclass
 class SkewT(SkewNormal):
     name = "skew_t"
-    parameters = ("log_sigma", "log_df", "skew")
+    parameters = ("log_sigma", "log_df", "skew")  # type: ignore[assignment]
 
     def _log_density(self, r: Any, *shapes: Any) -> Any:
         log_df, skew = shapes

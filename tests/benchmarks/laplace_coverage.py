@@ -32,7 +32,7 @@ def replicate(errors, n_experts, n, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 400
+    replicates = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     print("errors | experts | rows | coverage | median standard error / spread | without one")
     for case in CASES:
         error, bse = np.array([replicate(*case, seed) for seed in range(replicates)]).T
