@@ -13,6 +13,7 @@ from moemodels._arguments import generator, listed, one_of, whole_number
 from moemodels._parallel import progress_bar, threads
 from moemodels._types import Array
 from moemodels.bayes.methods import PriorMethods
+from moemodels.bayes.priors import make_prior
 from moemodels.design.frames import is_lazy
 from moemodels.design.parsing import caller_environment
 from moemodels.inference.covariance import Covariance, CovarianceRequest
@@ -20,7 +21,7 @@ from moemodels.inference.intervals import PredictionResults
 from moemodels.inference.predictor import Predictor
 from moemodels.inference.record import record_fit
 from moemodels.likelihood.kernel import Order
-from moemodels.likelihood.objective import LogPrior, MemoryObjective, Objective
+from moemodels.likelihood.objective import MemoryObjective, Objective
 from moemodels.likelihood.sources import MemorySource, Source
 from moemodels.likelihood.structure import Specification, Structure
 from moemodels.optimize.ascent import Run
@@ -165,11 +166,7 @@ class MixtureOfExperts(PriorMethods, SparseMethods, ModelStorage, GenericLikelih
         self._source.check(self._structure)
         self._notes = list(parts.notes)
         self.n_experts, self.priors, self.nobs = self._structure.n_experts, priors, data.nobs
-        self._prior: LogPrior | None = None
-        if priors is not None:
-            from moemodels.bayes.priors import make_prior
-
-            self._prior = make_prior(priors, self._structure, data)
+        self._prior = None if priors is None else make_prior(priors, self._structure, data)
         formulas = getattr(self._design, "formulas", None)
         self.formula = formulas and f"{formulas['response']} ~ {formulas['mean']}"
         self._introduce_to_statsmodels()

@@ -247,3 +247,13 @@ def test_a_level_too_rare_for_the_sample_is_fitted_on_all_rows():
     model = build("y ~ x", data, gate_formula="z + rare")
     from_truth = model.fit(start_labels=data.expert).llf
     assert min(model.fit(rng=seed, n_starts=2).llf for seed in range(4)) > from_truth - 1e-4
+
+
+@quiet
+def test_an_expert_through_a_handful_of_rows_must_win_by_a_margin():
+    fits = [build("y ~ x", two_lines(50, seed), gate_formula="1", n_experts=3).fit() for seed in range(4)]
+    contested = [res for res in fits if (res.starts.status == "spurious").any()]
+    assert contested
+    for res in contested:
+        assert (res.starts.query("status == 'spurious'").llf - res.llf).between(0, 10).all()
+        assert "passed over" in " ".join(str(res.summary()).split())

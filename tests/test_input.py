@@ -128,6 +128,8 @@ def spoiled(column, value):
         (lambda d: d, "x", {}, "response"),
         (lambda d: d, "y ~ x +", {}, "not a valid formula"),
         (lambda d: d[:0], "y ~ x", {}, "No rows"),
+        (lambda d: d.assign(z=np.nan), "y ~ x + z", {}, "No rows.*Check 'z',"),
+        (lambda d: d, "y ~ x", {"family": "multinomial"}, "'y' looks continuous"),
         (lambda d: d[:6], "y ~ x", {}, "Too few rows"),
         (lambda d: d[:3], "y ~ x + z + count", {"n_experts": 1}, "Too few rows"),
         (lambda d: d.rename(columns={"z": "x"}), "y ~ x", {}, "several columns named 'x'"),
@@ -140,6 +142,11 @@ def test_bad_input_is_named(spoil, formula, options, message):
     data = spoil(clean())
     with pytest.raises(ValueError, match=message):
         build(formula, data, **options).fit()
+
+
+def test_levels_that_differ_by_a_space_are_pointed_out():
+    with pytest.warns(UserWarning, match="'g' has the levels 'a' and 'a '"):
+        build("y ~ g", spoiled("g", "a ")(clean()))
 
 
 def test_unknown_keywords_are_refused(reference):

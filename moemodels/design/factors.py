@@ -1,6 +1,7 @@
 """patsy factors that check what they evaluate to."""
 
 import ast
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import patsy
 from moemodels._arguments import listed
 from moemodels.design.frames import plain, refuse_numbers_as_text
 from moemodels.design.rows import MAX_PARAMETERS
+from moemodels.errors import warn
 
 
 def variables_in(code: str) -> list[str]:
@@ -40,6 +42,7 @@ def as_categorical(values: Any, name: str, levels: tuple[Any, ...] | None) -> pd
                 f"{name!r} has {len(coded.categories)} levels, past the limit of {MAX_PARAMETERS} parameters. "
                 "Merge levels, or convert it to numbers."
             )
+        _warn_of_look_alikes(coded.categories, name)
         return coded
     position = {level: code for code, level in enumerate(levels)}
     unseen = [level for level in coded.categories if level not in position]
@@ -50,6 +53,17 @@ def as_categorical(values: Any, name: str, levels: tuple[Any, ...] | None) -> pd
         )
     recoded = np.array([position[level] for level in coded.categories], dtype=int)[coded.codes]
     return pd.Categorical.from_codes(recoded, pd.Index(list(levels), dtype=object, tupleize_cols=False))
+
+
+def _warn_of_look_alikes(levels: pd.Index, name: str) -> None:
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        printed = " ".join(unicodedata.normalize("NFKC", level).replace("\u200b", "").split())
+        if seen.setdefault(printed, level) != level:
+            warn(
+                f"{name!r} has the levels {seen[printed]!a} and {level!a}, which differ only in spaces or encoding "
+                "but count as two. If they are one, clean the column, for instance with .str.strip()."
+            )
 
 
 class Factor(patsy.EvalFactor):

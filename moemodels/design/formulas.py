@@ -84,6 +84,7 @@ class Table:
     variables: dict[str, tuple[str, ...]]
     clock: Clock | None
     ends: pd.DataFrame | None = None
+    gappy: tuple[str, ...] = ()  # the variables with missing values, the emptiest first
 
 
 def read_table(
@@ -98,20 +99,22 @@ def read_table(
     clock = Clock.learn(data.index, _series_codes(data, extras.get("groups"))) if formulas.lags else None
     names = [name for used in variables.values() for name in used]
     columns = _read(data, names, formulas.lags, clock, extras.get("groups"))
-    origin = choose_rows(data.index, _gaps(columns), extras, missing, subset)
+    gaps = _gaps(columns)
+    origin = choose_rows(data.index, gaps, extras, missing, subset)
+    gappy = tuple(sorted((name for name in gaps if gaps[name].any()), key=lambda name: -gaps[name].sum()))
     ends = None
     if clock is not None:
         wanted = subset_mask(subset, data.index)
         ends = series_ends(data, formulas.lags, clock, extras.get("groups"), variables["response"], wanted)
-    return Table(_complete(columns, origin), origin, extras, variables, clock, ends)
+    return Table(_complete(columns, origin), origin, extras, variables, clock, ends, gappy)
 
 
 def learn_design(formulas: Formulas, table: Table, given: Mapping[str, Any], labels: str) -> FormulaDesign:
     frame = table.frame
     if not len(frame):
         raise ValueError(
-            f"No rows are left to fit: {table.origin.n_missing} of {len(table.origin.index)} have missing values "
-            f"in {listed(frame.columns)}. Check those columns and subset."
+            f"No rows are left to fit: {table.origin.n_missing} of {len(table.origin.index)} have missing values. "
+            f"Check {listed(table.gappy) or 'the data'}, and any subset, groups, offset or weights."
         )
     for name in {name for key, used in table.variables.items() if key != "response" for name in used}:
         if frame[name].dtype.kind == "f":  # before center() or bs() spreads an infinity over every row

@@ -24,7 +24,9 @@ _THREADED_CELLS = 60_000
 class LogPrior(Protocol):
     """A log prior density on the user's parameters."""
 
-    symmetric: bool  # whether it treats experts of one kind alike, so that they can be relabelled
+    @property
+    def symmetric(self) -> bool:
+        """Whether it treats experts of one kind alike, so that they can be relabelled."""
 
     def __call__(self, params: Array, order: int) -> tuple[Array, Any, Any]:
         """For starts by parameters: the value, the gradient from order 1, and the Hessian from order 2."""

@@ -182,7 +182,7 @@ class _Batch:
         if not done.any():
             return
         collapsed = np.asarray(self.ascent.collapse.experts(self.sums).any(axis=1))
-        handicaps = THIN_HANDICAP * self.ascent.collapse.thin(self.sums).any(axis=1)
+        handicaps = np.where(self.ascent.collapse.thin(self.sums).any(axis=1), THIN_HANDICAP, 0.0)
         for i in np.flatnonzero(done).tolist():
             run, reason = self.runs[i], reasons if isinstance(reasons, str) else str(reasons[i])
             run.theta, run.value, run.damping = (self.theta[i].copy(), float(self.sums.value[i]), self.damping[i])

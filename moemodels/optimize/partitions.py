@@ -95,7 +95,7 @@ class Partitioner:
         if kind == "xy cells":
             return self._cells(np.vstack([self.x, self.unit_y * np.sqrt(max(len(self.x), 1))]))
         if kind == "splits":  # which, unlike the other kinds, often gives one small expert
-            labels = np.ones((1, self.n))
+            labels: Array = np.ones((1, self.n))
             while len(labels) < self.n_experts:
                 labels = self.grown(labels)
             return labels
