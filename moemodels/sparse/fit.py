@@ -71,7 +71,7 @@ def fit_penalised(model: Any, request: Request, options: Options, rng: np.random
 
     if request.alpha is None:
         table = _table(search, alphas, points, held_out)
-        along = pd.DataFrame(list(map(params_of, points)), table.index, names)
+        along = pd.DataFrame(np.array(list(map(params_of, points))), table.index, names)
         path = RegularizationPath(
             table, along, level, request.criterion, pd.Series(scaling.spreads, names)[factors > 0]
         )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from moemodels._arguments import one_of
 from moemodels._saveable import Saveable
+from moemodels.errors import import_optional
 from moemodels.report import style
 
 _MOST_LABELS = 15
@@ -60,6 +61,7 @@ class RegularizationPath(Saveable, saved_as="regularization_path"):
         positive = self.table.index[self.table.index > 0]
         if len(positive) == len(self.table):
             ax.set_xscale("log")
+            _plain_ticks(ax.xaxis, np.log10(positive.max() / positive.min()))
         elif len(positive):
             ax.set_xscale("symlog", linthresh=positive.min())
         ax.set_xlabel("alpha")
@@ -93,6 +95,15 @@ class RegularizationPath(Saveable, saved_as="regularization_path"):
             place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center", "annotation_clip": False}
             colour = _look(owner)["color"]
             ax.annotate(style.text(term), (self.alpha, height), color=colour, fontsize="x-small", bbox=backing, **place)
+
+
+def _plain_ticks(axis: Any, decades: float) -> None:
+    """matplotlib's own labels collide on a log axis that spans little."""
+    ticker = import_optional("matplotlib.ticker", "plot")
+    steps = (1,) if decades > 3 else (1, 2, 5) if decades > 1.2 else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _look(owner: str) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Labels to start from: those of the usual search, on the few columns that look useful before any fit."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from moemodels._types import Array
@@ -9,16 +11,23 @@ from moemodels.optimize.partitions import Partitioner
 from moemodels.optimize.search import Seeds, Settings, distinct_leaders, search
 from moemodels.sparse.problem import Problem
 
-_ROWS_A_COLUMN = 8  # in each expert
 _MOST_COLUMNS, _FEW_COLUMNS = 20, 6
-_SIGNAL = 2.5  # in standard errors
+
+
+@dataclass(frozen=True)
+class Screen:
+    rows_a_column: float  # in each expert
+    signal: float  # the weakest association that admits a column, in standard errors
+
+
+STRICT, LENIENT = Screen(8, 2.5), Screen(3.5, 1.8)
 
 
 def starting_labels(
-    problem: Problem, n_starts: int, count: int, rng: np.random.Generator
+    problem: Problem, screen: Screen, n_starts: int, count: int, rng: np.random.Generator
 ) -> tuple[list[Array], list[Array]]:
     """Labels, experts by units, of up to `count` distinct optima; and as many fresh partitions."""
-    designs, whiteners = _screened(problem), {}
+    designs, whiteners = _screened(problem, screen), {}
     rows = problem.scaling.rows
     for key, design in designs.items():
         try:
@@ -36,7 +45,7 @@ def starting_labels(
     return leaders, [partitioner.fresh(kinds[j % len(kinds)], first=j < len(kinds)) for j in range(count)]
 
 
-def _screened(problem: Problem) -> dict[str, Array]:
+def _screened(problem: Problem, screen: Screen) -> dict[str, Array]:
     structure, rows = problem.structure, problem.scaling.rows
     component = max(structure.expert_components, key=lambda c: c.positions.shape[1])
     with np.errstate(all="ignore"):
@@ -44,8 +53,8 @@ def _screened(problem: Problem) -> dict[str, Array]:
             np.atleast_2d(component.expert.working_response(np.asarray(rows.response))), posinf=0, neginf=0
         )
     y = _unit_columns((y if rows.offset is None else y - rows.offset).T)
-    most = int(np.clip(len(rows) / (_ROWS_A_COLUMN * structure.n_experts), 2, _MOST_COLUMNS))
-    _, residuals = _forward(_unit_columns(rows.designs[component.designs[0]]), y, most) if component.designs else (0, y)
+    most = int(np.clip(len(rows) / (screen.rows_a_column * structure.n_experts), 2, _MOST_COLUMNS))
+    _, residuals = _forward(_unit_columns(rows.designs[component.designs[0]]), y, most, screen) if component.designs else (0, y)
     designs = {}
     for key, slots in problem.slots.items():
         design, intercept = rows.designs[key], problem.scaling.standards[key].intercept
@@ -53,11 +62,11 @@ def _screened(problem: Problem) -> dict[str, Array]:
         if len(chosen) > min(_FEW_COLUMNS, most) + 1:
             x = _unit_columns(design)
             if slots[0].expert is None:
-                chosen = _strongest(x, np.hstack([residuals, np.square(residuals)]), 3)
+                chosen = _strongest(x, np.hstack([residuals, np.square(residuals)]), 3, screen)
             else:
-                chosen = _forward(x, y, most)[0]
+                chosen = _forward(x, y, most, screen)[0]
                 # Slopes that cancel between the experts leave a spread that grows with the covariate's square.
-                chosen += _strongest(_unit_columns(np.square(x)), np.square(residuals), most // 2)
+                chosen += _strongest(_unit_columns(np.square(x)), np.square(residuals), most // 2, screen)
         chosen = list(dict.fromkeys([intercept or 0, *chosen]))[: max(most, _FEW_COLUMNS) + 1]
         designs[key] = design[:, chosen]
     return designs
@@ -75,16 +84,16 @@ def _signals(x: Array, targets: Array) -> Array:
     return np.abs(x.T @ _unit_columns(targets)).max(axis=1) * np.sqrt(len(x))
 
 
-def _strongest(x: Array, targets: Array, most: int) -> list[int]:
+def _strongest(x: Array, targets: Array, most: int, screen: Screen) -> list[int]:
     signals = _signals(x, targets)
-    return [j for j in np.argsort(-signals)[:most].tolist() if signals[j] > _SIGNAL]
+    return [j for j in np.argsort(-signals)[:most].tolist() if signals[j] > screen.signal]
 
 
-def _forward(x: Array, y: Array, most: int) -> tuple[list[int], Array]:
+def _forward(x: Array, y: Array, most: int, screen: Screen) -> tuple[list[int], Array]:
     """The columns that a forward regression takes, and its residuals."""
     chosen: list[int] = []
     basis = np.empty((len(x), 0))
-    while len(chosen) < most and (best := _strongest(x, y, 1)):
+    while len(chosen) < most and (best := _strongest(x, y, 1, screen)):
         direction = _unit_columns(x[:, best] - basis @ (basis.T @ x[:, best]))
         chosen, basis, y = chosen + best, np.hstack([basis, direction]), y - direction @ (direction.T @ y)
     return chosen, y

@@ -13,7 +13,7 @@ from moemodels.sparse.ascent import Climber, Point
 from moemodels.sparse.penalties import Penalty
 from moemodels.sparse.problem import Problem
 from moemodels.sparse.scales import ascend, retraced
-from moemodels.sparse.screening import starting_labels
+from moemodels.sparse.screening import LENIENT, STRICT, starting_labels
 
 ROUGH_TOL = 1e-3  # in the log-likelihood, for starts and for the points of a path
 _START_STEPS, _LABEL_STEPS = 60, 5
@@ -74,7 +74,10 @@ class Search:
         if self.g == 1:
             return [np.ones((1, self.problem.everything.objective.n_units))], []
         n_starts = self.options.n_starts or 8 * self.g
-        leaders, fresh = starting_labels(self.problem, n_starts, -(-n_starts // _STARTS_A_FINALIST), self.rng)
+        count = -(-n_starts // _STARTS_A_FINALIST)
+        leaders, fresh = starting_labels(self.problem, STRICT, n_starts, count, self.rng)
+        if self.n_candidates > self.problem.nobs:  # true effects then hardly stand out before the experts are known
+            leaders += starting_labels(self.problem, LENIENT, n_starts, count, self.rng)[0]
         structure = self.problem.structure
         if structure.specification.fixed or not self.problem.is_symmetric:  # which the screened model knows nothing of
             leaders = [np.roll(labels, shift, axis=0) for labels in leaders for shift in range(self.g)]

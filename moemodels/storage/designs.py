@@ -121,8 +121,15 @@ def _join_design(matrices: list[Any], matrix_of: dict[str, int], names: dict[str
 
 
 def _split_clock(clock: Clock) -> dict[str, Any]:
+    """Frequencies go as objects, since pandas changes their abbreviations."""
     step = pd.tseries.frequencies.to_offset(clock.step) if isinstance(clock.step, str) else clock.step
-    return init_fields(clock) | {"step": step}
+    period = None if clock.period is None else pd.PeriodDtype(clock.period).freq
+    return init_fields(clock) | {"step": step, "period": period}
+
+
+def _join_clock(step: Any, period: Any, **rest: Any) -> Clock:
+    spelled = None if period is None else pd.PeriodIndex([], dtype=pd.PeriodDtype(period)).freqstr
+    return Clock(getattr(step, "freqstr", step), spelled, **rest)
 
 
 CODECS = [
@@ -130,6 +137,6 @@ CODECS = [
     record("array_design", ArrayDesign),
     record("response_coding", ResponseCoding),
     record("lag", Lag),
-    Codec("clock", Clock, _split_clock, lambda step, **rest: Clock(getattr(step, "freqstr", step), **rest)),
+    Codec("clock", Clock, _split_clock, _join_clock),
     attributes("contrast_matrix", patsy.ContrastMatrix, "matrix", "column_suffixes"),
 ]

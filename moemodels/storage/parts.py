@@ -1,13 +1,16 @@
 """Codecs of the parts of a model and of its fit."""
 
-import inspect
-from collections.abc import Iterator
-from dataclasses import is_dataclass
 from typing import Any
 
 from moemodels.design.rows import Origin, Response, Rows
 from moemodels.experts.base import Expert
-from moemodels.gates.base import Gate
+from moemodels.experts.counts import ZeroTruncated
+from moemodels.experts.links import Relinked
+from moemodels.experts.mixed import MixedGaussian
+from moemodels.experts.multivariate import MultivariateGaussian, MultivariateT
+from moemodels.experts.registry import EXPERTS
+from moemodels.gates.registry import GATES
+from moemodels.gates.tree import TreeGate
 from moemodels.inference.covariance import Covariance
 from moemodels.inference.record import FitRecord
 from moemodels.likelihood.sources import DataSummary
@@ -16,41 +19,39 @@ from moemodels.storage.code import join_instance, split_instance
 from moemodels.storage.codec import CannotLoad, Codec, init_fields, record
 
 
-def _descendants(base: type) -> Iterator[type]:
-    for kind in base.__subclasses__():
-        yield kind
-        yield from _descendants(kind)
+# The names under which files know the package's own experts and gates. One may be added, but never changed.
+BUILT_IN: dict[str, dict[str, Any]] = {
+    "expert": {
+        **{name: kind for name, kind in EXPERTS.items() if isinstance(kind, type)},
+        "mixed_gaussian": MixedGaussian,
+        "multivariate_gaussian": MultivariateGaussian,
+        "multivariate_t": MultivariateT,
+        "relinked": Relinked,
+        "zero_truncated": ZeroTruncated,
+    },
+    "gate": {**GATES, "tree": TreeGate},
+}
 
 
-def _stable_name(kind: type) -> str:
-    name = vars(kind).get("name")
-    return name if isinstance(name, str) and name else kind.__name__.lower()
+def _by_name(tag: str) -> Codec:
+    """They are dataclasses, whose fields are their options."""
+    kinds = BUILT_IN[tag]
+    names = {kind: name for name, kind in kinds.items()}
 
-
-def built_in(base: type) -> dict[str, type]:
-    """The package's own experts, or gates, under the names that files know them by."""
-    found: dict[str, type] = {}
-    for kind in _descendants(base):
-        if kind.__module__.startswith("moemodels.") and is_dataclass(kind) and not inspect.isabstract(kind):
-            found.setdefault(_stable_name(kind), kind)
-    return found
-
-
-def _by_name(tag: str, base: type) -> Codec:
-    def accepts(value: Any) -> bool:
-        return isinstance(value, base) and type(value) in built_in(base).values()
+    def split(value: Any) -> dict[str, Any]:
+        return {"name": names[type(value)], "options": init_fields(value)}
 
     def join(name: str, options: dict[str, Any]) -> Any:
-        if name not in built_in(base):
+        if name not in kinds:
             raise CannotLoad(f"This release of moemodels has no {name!r} {tag}. Upgrade it.")
-        return built_in(base)[name](**options)
+        return kinds[name](**options)
 
-    return Codec(tag, accepts, lambda v: {"name": _stable_name(type(v)), "options": init_fields(v)}, join, shared=True)
+    return Codec(tag, lambda value: type(value) in names, split, join, shared=True)
 
 
 CODECS = [
-    _by_name("expert", Expert),
-    _by_name("gate", Gate),
+    _by_name("expert"),
+    _by_name("gate"),
     Codec("own_expert", Expert, split_instance, join_instance, shared=True),
     record("specification", Specification),
     record("data_summary", DataSummary),
