@@ -209,7 +209,10 @@ class Climber:
         return {z: point.df[sources[sources >= 0]].sum() for z, sources in self._regressions.items()}
 
     def _hopeless(self, point: Point, penalty: Penalty) -> bool:
-        return bool(self._rule_for(point, penalty).hopeless(point.sums)[0])
+        rule = self._rule_for(point, penalty)
+        # The first steps may take in too many terms, and shed them again.
+        overfull = point.iterations > _STEPS_A_SCAN and (point.sums.mass[0] < rule.fewest - 1).any()
+        return bool(overfull or rule.hopeless(point.sums)[0])
 
 
 def _raised(damping: float) -> float:

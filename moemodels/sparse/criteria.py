@@ -9,7 +9,6 @@ from moemodels._types import Array
 from moemodels.inference.cross_validation import Fold
 from moemodels.likelihood.kernel import Order
 from moemodels.likelihood.objective import MemoryObjective
-from moemodels.sparse.problem import Problem
 from moemodels.sparse.scaling import Scaling
 from moemodels.sparse.search import Options, Search
 
@@ -34,9 +33,7 @@ def cross_validated(
     total = np.zeros(len(alphas))
     for fold in folds:
         model, held_out = fold()
-        search = Search(Problem(Scaling(model._structure, model._source.rows), factors), options, rng)
-        if start is not None:
-            search.start_at(start)
+        search = Search.of(model, Scaling(model._structure, model._source.rows), factors, options, start, rng)
         objective = MemoryObjective(model._structure, held_out, {})
         for i, point in enumerate(search.path(alphas)):
             if point is None:

@@ -18,7 +18,6 @@ from moemodels.sparse.arguments import by_parameter, checked_alpha, checked_fact
 from moemodels.sparse.ascent import Point
 from moemodels.sparse.criteria import cross_validated, information_criteria
 from moemodels.sparse.path import RegularizationPath
-from moemodels.sparse.problem import Problem
 from moemodels.sparse.results import PenaltyRecord, RegularizedResults
 from moemodels.sparse.scaling import Scaling
 from moemodels.sparse.search import Options, Search
@@ -48,9 +47,7 @@ def fit_penalised(model: Any, request: Request, options: Options, rng: np.random
         factors = factors * shares
     start = None if request.start_params is None else parameter_vector(request.start_params, names, "start_params")
     folds = split(model, request.folds, None, rng) if request.criterion == "cv" else []
-    search = Search(Problem(scaling, factors), options, rng)
-    if start is not None:
-        search.start_at(start)
+    search = Search.of(model, scaling, factors, options, start, rng)
     path, problems = None, {}
     if level is None:
         alphas = search.grid(request.alphas) if isinstance(request.alphas, int) else request.alphas

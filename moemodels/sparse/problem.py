@@ -79,7 +79,7 @@ class Problem:
         columns = {}
         for key, places in self._places.items():
             best = priority[places].max(axis=0)
-            count = max(1, np.count_nonzero(best == np.inf))
+            count = max(1, int(np.count_nonzero(best == np.inf)))
             width = 1 if count == 1 and best[best < np.inf].max(initial=0) < 0.8 else count + 1
             columns[key] = np.sort(np.argsort(-best)[: width + -(width - 1) % _SPARE_COLUMNS])
         if current is not None and required[current.positions].sum() == required.sum():

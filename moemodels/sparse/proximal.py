@@ -5,6 +5,8 @@ from scipy.linalg import lapack
 
 from moemodels._types import Array
 
+_MOST_ROUNDS = 60  # past which a fresh quadratic is worth more than the exact optimum of this one
+
 
 def proximal_step(curvature: Array, score: Array, thresholds: Array, x: Array) -> tuple[Array, float] | None:
     """The point y that maximises ``score @ d - d @ curvature @ d / 2 - thresholds @ |y|``, where d = y - x.
@@ -19,7 +21,7 @@ def proximal_step(curvature: Array, score: Array, thresholds: Array, x: Array) -
         return float(move @ (score - curvature @ move / 2) - thresholds @ (np.abs(point) - np.abs(x)))
 
     y, solved = x, False
-    for _ in range(20 + 2 * len(x)):
+    for _ in range(_MOST_ROUNDS):
         slope, zero = target - curvature @ y, kinked & (y == 0)
         entering = zero & (np.abs(slope) > thresholds * (1 + 1e-10))
         if solved and not entering.any():

@@ -24,7 +24,7 @@ class PenaltyRecord(Saveable, saved_as="penalty"):
     l1_share: float
     weights: pd.Series
     factors: pd.Series  # multiples of the largest alpha; zero where a parameter is free
-    df: float
+    df: Any  # a whole number, except under the elastic net
     path: RegularizationPath | None
 
 

@@ -54,7 +54,9 @@ def _screened(problem: Problem, screen: Screen) -> dict[str, Array]:
         )
     y = _unit_columns((y if rows.offset is None else y - rows.offset).T)
     most = int(np.clip(len(rows) / (screen.rows_a_column * structure.n_experts), 2, _MOST_COLUMNS))
-    _, residuals = _forward(_unit_columns(rows.designs[component.designs[0]]), y, most, screen) if component.designs else (0, y)
+    _, residuals = (
+        _forward(_unit_columns(rows.designs[component.designs[0]]), y, most, screen) if component.designs else (0, y)
+    )
     designs = {}
     for key, slots in problem.slots.items():
         design, intercept = rows.designs[key], problem.scaling.standards[key].intercept

@@ -1,6 +1,7 @@
 """Penalised optima: a search at one moderate penalty, and ascents from there to any other."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,17 +9,21 @@ from typing import Any
 import numpy as np
 
 from moemodels._types import Array
-from moemodels.optimize.search import SAME_OPTIMUM
+from moemodels.errors import FitError
+from moemodels.optimize.fit import maximise
+from moemodels.optimize.search import SAME_OPTIMUM, Seeds, Settings
 from moemodels.sparse.ascent import Climber, Point
 from moemodels.sparse.penalties import Penalty
 from moemodels.sparse.problem import Problem
 from moemodels.sparse.scales import ascend, retraced
+from moemodels.sparse.scaling import Scaling
 from moemodels.sparse.screening import LENIENT, STRICT, starting_labels
 
 ROUGH_TOL = 1e-3  # in the log-likelihood, for starts and for the points of a path
 _START_STEPS, _LABEL_STEPS = 60, 5
 _STARTS_A_FINALIST = 4
 _PROHIBITIVE = 1e30
+_MOST_PLAIN_PARAMETERS, _ROWS_A_PLAIN_PARAMETER = 100, 5
 
 
 @dataclass(frozen=True)
@@ -52,10 +57,22 @@ class Search:
         self.noise /= typical
         self.moderate = self.noise * max(1.0, 0.8 * np.sqrt(2 * np.log(max(self.n_candidates, 1))))
         self.starts: list[tuple[str, Point]] = []
+        self.plain: Point | None = None  # the fit without a penalty, where that is cheap and has rows enough
 
-    def start_at(self, params: Array) -> None:
-        """Put the user's parameters in the place of the search."""
-        self.anchor = Point(self.problem.scaling.to_x(params))
+    @classmethod
+    def of(
+        cls, model: Any, scaling: Scaling, factors: Array, options: Options, start: Any, rng: np.random.Generator
+    ) -> "Search":
+        """`start`, the user's parameters, takes the place of the search."""
+        search, k = cls(Problem(scaling, factors), options, rng), len(factors)
+        if start is not None:
+            search.anchor = Point(scaling.to_x(start))
+        elif search.g > 1 and k <= min(_MOST_PLAIN_PARAMETERS, model.nobs / _ROWS_A_PLAIN_PARAMETER):
+            with suppress(FitError):
+                settings = Settings(n_starts=options.n_starts, tick=options.tick)
+                theta = maximise(model._objective, settings, rng, Seeds()).theta
+                search.plain = Point(scaling.to_x(model._objective.coordinates.to_params(theta)))
+        return search
 
     def penalty(self, alpha: float) -> Penalty:
         return Penalty(alpha * self.problem.factors, self.options.l1_share, self.options.scad, self.problem.nobs)
@@ -87,6 +104,8 @@ class Search:
     def anchor(self) -> Point | None:
         """The best optimum under a moderate SCAD penalty, which leaves clear effects whole."""
         (leaders, fresh), penalty = self._labels, self._scad(self.moderate)
+        if self.plain is not None:
+            self.starts.append(("no penalty", self.climber.climb(self.plain, penalty, ROUGH_TOL, _START_STEPS)))
         self.starts += [("screened", point) for point in self._from_labels(leaders, penalty)]
         for point in self._from_labels(fresh, penalty):
             self.starts.append(("partition", point))
@@ -134,10 +153,9 @@ class Search:
         return np.geomspace(top, bottom, count)
 
     def at(self, alpha: float) -> Point:
-        """The ascent from the anchor or, if an expert collapses on the way, from the fit without slopes."""
-        if self.anchor is not None and (point := self.finished(self.anchor, alpha)).usable:
-            return point
-        return self.finished(self._null[0], alpha)
+        """The better ascent of those from the anchor and the plain fit; else that from the fit without slopes."""
+        best = best_of(self.finished(start, alpha) for start in (self.anchor, self.plain) if start)
+        return best or self.finished(self._null[0], alpha)
 
     def finished(self, start: Point, alpha: float) -> Point:
         """The optimum to full precision."""
@@ -146,21 +164,27 @@ class Search:
         return retraced(self.climber, self.anchor or start, point, penalty, options.tol, options.maxiter)
 
     def path(self, alphas: Array) -> list[Point | None]:
-        """Warm starts both ways from the anchor, then down from the fit without slopes, where those failed."""
+        """Warm starts: both ways from the anchor, up from the plain fit, and down from the fit without slopes."""
         points: list[Point | None] = [None] * len(alphas)
         middle = int(np.argmin(np.abs(np.log(alphas * max(self.options.l1_share, 1e-3) / self.moderate + 1e-300))))
         if self.anchor is not None:
             self._sweep(points, alphas, self.anchor, range(middle, len(alphas)))
             self._sweep(points, alphas, points[middle] or self.anchor, range(middle - 1, -1, -1))
+        if self.plain is not None:
+            self._sweep(points, alphas, self.plain, range(len(alphas) - 1, -1, -1), contest=True)
         self._sweep(points, alphas, self._null[0], range(len(alphas)))
         return points
 
-    def _sweep(self, points: list[Point | None], alphas: Array, point: Point, places: range) -> None:
+    def _sweep(
+        self, points: list[Point | None], alphas: Array, point: Point, places: range, contest: bool = False
+    ) -> None:
+        """Stop at a place that is taken or, in a `contest`, at one that is taken by as good a point."""
         tol, maxiter = max(self.options.tol, ROUGH_TOL), min(self.options.maxiter, _START_STEPS)
         for i in places:
-            if points[i] is not None:
+            rival = points[i]
+            if rival is not None and not contest:
                 return
             point = ascend(self.climber, point, self.penalty(alphas[i]), tol, maxiter)
-            if not point.usable or self.climber.is_thin(point):
+            if not point.usable or self.climber.is_thin(point) or (rival and point.value < rival.value + SAME_OPTIMUM):
                 return
             points[i] = point

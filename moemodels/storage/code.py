@@ -33,7 +33,9 @@ def import_path(value: Any) -> tuple[str, str] | None:
     for module in ["numpy", "scipy.special", *modules] if isinstance(value, np.ufunc) else modules:
         for name in names:
             if isinstance(name, str) and name and module in sys.modules:
-                found = reduce(lambda owner, key: getattr(owner, key, None), name.split("."), sys.modules[module])
+                found: Any = sys.modules[module]
+                for key in name.split("."):
+                    found = getattr(found, key, None)
                 if found is value:
                     return module, name
     return None

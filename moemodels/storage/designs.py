@@ -33,7 +33,7 @@ def design_from_state(state: dict[str, Any]) -> Any:
 def outside_names(design: FormulaDesign) -> dict[str, Any]:
     """What the formulas take from their caller's namespace: neither columns nor patsy's own functions."""
     columns = {name for used in design.variables.values() for name in used}
-    found = {}
+    found: dict[str, Any] = {}
     for info in design.infos.values():
         for factor, learned in info.factor_infos.items():
             namespace = learned.state["eval_env"].namespace

@@ -18,7 +18,6 @@ from moemodels.likelihood.structure import Specification
 from moemodels.storage.code import join_instance, split_instance
 from moemodels.storage.codec import CannotLoad, Codec, init_fields, record
 
-
 # The names under which files know the package's own experts and gates. One may be added, but never changed.
 BUILT_IN: dict[str, dict[str, Any]] = {
     "expert": {

@@ -70,7 +70,9 @@ def measure(seed, design):
 def main(simulations=20):
     warnings.simplefilter("ignore")
     list(measure(simulations, {}))  # imports and caches
-    lines = [{"design": name, **line} for name, d in DESIGNS.items() for s in range(simulations) for line in measure(s, d)]
+    lines = [
+        {"design": name, **line} for name, d in DESIGNS.items() for s in range(simulations) for line in measure(s, d)
+    ]
     table = pd.DataFrame(lines).groupby(["design", "method"], sort=False).mean()
     table["cost"] = table["seconds"] / table["plain seconds"]
     print(table.round(2).to_string())
