@@ -30,8 +30,13 @@ def _join_offset(name: str, n: int, normalize: bool, options: dict[str, Any]) ->
     return getattr(pd.offsets, name)(n, normalize, **options)
 
 
+def _in_zone(utc: Any, zone: Any) -> Any:
+    """By name where there is one, so that pandas picks the same time zone library as for the user's other data."""
+    return utc if zone is None else utc.tz_localize("UTC").tz_convert(getattr(zone, "key", zone))
+
+
 def _join_timestamp(utc: np.datetime64, zone: Any) -> pd.Timestamp:
-    return pd.Timestamp(utc) if zone is None else pd.Timestamp(utc).tz_localize("UTC").tz_convert(zone)
+    return _in_zone(pd.Timestamp(utc), zone)
 
 
 def _split_masked(values: Any) -> dict[str, Array]:
@@ -97,7 +102,7 @@ CODECS = [
         "zoned_column",
         lambda values: isinstance(values, pd.arrays.DatetimeArray) and values.tz is not None,
         lambda values: {"utc": values.tz_convert(None).to_numpy(), "zone": values.tz},
-        lambda utc, zone: pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone).array,
+        lambda utc, zone: _in_zone(pd.DatetimeIndex(utc), zone).array,
     ),
     Codec(
         "period_column",
