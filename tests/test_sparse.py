@@ -127,6 +127,7 @@ MODELS = {
     "counts": lambda: model_of(data=with_noise(two_counts(400)), family="poisson", exposure="hours"),
     "t": lambda: model_of(family="t", fixed={"*:df": 6}),
     "classes": lambda: model_of("np.digitize(y, [-2, 0]) ~ x + z + a", family="multinomial", n_experts=1),
+    "ordered": lambda: model_of("np.digitize(y, [-2, 0, 2]) ~ x + z + a", family="ordered_logit", n_experts=1),
     "two responses": lambda: model_of("y + I(y + a) ~ x + z + b", gate_formula="z"),
     "shared": lambda: model_of(shared=["sigma", "z", "Intercept"]),
     "fixed": lambda: model_of(fixed={"expert1:x": 2.0, "expert0:a": 0.0}),

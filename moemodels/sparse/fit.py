@@ -136,8 +136,8 @@ def _at_the_end(search: Search, points: list[Point | None], best: int) -> str:
         return ""
     if best < len(points) - 1:
         return (
-            "The criterion is lowest at the last penalty before an expert took too many terms for its rows, so the "
-            "fit probably follows chance. Use criterion='ebic' or 'cv', or give a larger alpha."
+            "The criterion is lowest at the last penalty before an expert collapsed. Either it took too many terms "
+            "for its rows (use criterion='ebic' or 'cv', or give alpha), or covariates fit the response exactly."
         )
     return "The criterion is lowest at the smallest penalty tried. Pass alphas= with smaller ones to look further."
 

@@ -27,8 +27,11 @@ class FullCoordinates(Coordinates):
 
 
 def narrowed(structure: Structure, widths: Mapping[str, int]) -> Structure:
-    """The same experts and gate, with no constraints, on designs of these widths."""
-    columns = {key: Columns(tuple(f"column{j}" for j in range(width)), {}) for key, width in widths.items()}
+    """The same experts and gate, with no constraints, on designs of these widths.
+
+    The names mean nothing, except that an expert which needs an intercept, and had one, must find one again.
+    """
+    columns = {key: Columns(("Intercept", *map(str, range(1, width))), {}) for key, width in widths.items()}
     specification = replace(structure.specification, shared=(), fixed={})
     return Structure(specification, structure.columns | columns, structure.response, structure.covariates)
 

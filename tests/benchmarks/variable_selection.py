@@ -1,6 +1,6 @@
 """Variable selection with 500 rows, 100 covariates and 2 experts: what it finds, and what its path costs.
 
-    python tests/benchmarks/sparse.py [simulations]
+    python tests/benchmarks/variable_selection.py [simulations]
 
 Each expert has 5 effects, and the gate 2; all 100 covariates are offered to all three. Costs are in default fits
 of the true model on the same data, by CPU time, and include the search and the choice of the penalty.
