@@ -16,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import moemodels as moe
 from moemodels import _parallel
+from moemodels.likelihood.kernel import Order
 
 build = moe.MixtureOfExperts.from_formula
 TRUTH = [0.8, 1.5, 1, 2, np.log(0.5), -2, -1, 0]
@@ -257,3 +258,12 @@ def test_an_expert_through_a_handful_of_rows_must_win_by_a_margin():
     for res in contested:
         assert (res.starts.query("status == 'spurious'").llf - res.llf).between(0, 10).all()
         assert "passed over" in " ".join(str(res.summary()).split())
+
+
+def test_merging_equal_rows_leaves_the_objective_unchanged():
+    data = two_counts(2000).assign(x=lambda d: d.x.round(), hours=lambda d: 1 + d.index % 2)
+    objective = build("y ~ x", data, family="poisson", exposure="hours", freq_weights="hours")._objective
+    merged, theta = objective.condensed(), np.random.default_rng(0).normal(size=(3, 6))
+    assert merged.n_rows == len(data[["y", "x", "hours"]].drop_duplicates())
+    for name in ("value", "score", "missing", "mass"):
+        assert_allclose(*(getattr(own.evaluate(theta, Order.OBSERVED), name) for own in (merged, objective)))

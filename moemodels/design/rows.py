@@ -109,6 +109,20 @@ class Rows:
             **vectors,
         )
 
+    def condensed(self, fewest: int) -> "Rows":
+        """Each distinct row once, weighted by its count; or these rows, unless that saves a fifth of them."""
+        response, most = np.atleast_2d(np.asarray(self.response)), 0.8 * len(self)
+        if len(np.unique(response[0])) > most / 2:
+            return self
+        designs = {id(design): design.T for design in self.designs.values()}.values()
+        values = np.vstack([response, *designs, *([] if self.offset is None else [self.offset])])
+        order = np.lexsort(values)
+        first = np.flatnonzero(np.r_[True, (values[:, order[1:]] != values[:, order[:-1]]).any(axis=0)])
+        if not fewest <= len(first) <= most:
+            return self
+        weights = np.ones(len(self)) if self.weights is None else self.weights
+        return replace(replace(self, frame=None).take(order[first]), weights=np.add.reduceat(weights[order], first))
+
     def take_units(self, units: Array) -> "Rows":
         """Whole units, in this order. A group that is drawn twice becomes two groups."""
         if self.groups is None or self.group_labels is None:

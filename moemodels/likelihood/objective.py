@@ -156,6 +156,16 @@ class MemoryObjective(Objective):
     def bartlett_outer(self, theta: Array, lags: int) -> Array:
         return bartlett_outer(self.unit_scores(theta), lags)
 
+    def condensed(self) -> "MemoryObjective":
+        """The same function with equal rows merged into weights, if discrete data make that worth it."""
+        rows = self.rows
+        if rows.groups is not None or self.unit_weights is not None:
+            return self
+        merged = rows.condensed(fewest=4 * self.structure.n_experts)
+        return (
+            self if merged is rows else MemoryObjective(self.structure, merged, self.coordinates.whiteners, self.prior)
+        )
+
     def log_joint(self, theta: Array) -> Array:
         """Starts by experts by units."""
         return np.concatenate(list(thread_map(lambda b: self.kernel.log_joint(theta, b), self.blocks)), axis=-1)

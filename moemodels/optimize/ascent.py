@@ -22,7 +22,7 @@ STALLED = "stalled"  # no step rises, yet the score is not zero
 FAILED = "failed"  # not finite at the start
 ROUNDING = 4 * np.finfo(float).eps
 # A start leaves a race when, after a few Newton steps, a dozen more at its recent pace would leave it behind.
-_GRACE_STEPS, _HOPED_STEPS, _MARGIN = 4, 12.0, 0.5
+_GRACE_STEPS, _HOPED_STEPS, _MARGIN = 3, 12.0, 0.5
 _MANY_ROWS = 15_000
 
 
@@ -175,7 +175,9 @@ class _Batch:
             outpaced = self.sums.value + _HOPED_STEPS * self.pace + _MARGIN < self.rival
         done = hopeless | stalled | converged | outpaced
         if done.any():
-            reasons = np.select([hopeless, converged, stalled], [COLLAPSED, CONVERGED, STALLED], OUTPACED)
+            reasons = np.where(
+                hopeless, COLLAPSED, np.where(converged, CONVERGED, np.where(stalled, STALLED, OUTPACED))
+            )
             self.retire(done, reasons)
 
     def retire(self, done: Array, reasons: Any) -> None:

@@ -21,7 +21,8 @@ RACE_TOL = 1e-3
 _RACE_MAXITER = 150
 _MM_STEPS = 4
 _ROUND = 16
-_MOVES = 2 * ("reseed", "cross", "jolt", "reseed", "cross", "narrow")
+_CHEAP_CELLS = 36_000  # starts x experts x rows
+_MOVES = 4 * ("reseed",) + 3 * ("cross", "jolt") + 2 * ("narrow",)
 _COMMON = 0.06  # the share of fresh starts that makes an optimum common
 _JOLT = (6, 16)  # in standard errors; smaller ones fall back to where they came from
 
@@ -88,15 +89,18 @@ class Rounds:
 
     def _adapt(self) -> None:
         """More rounds, until the best optimum has stood for as long as the surface's ruggedness demands."""
-        idle = 0
-        for _ in range(12 + 4 * self.objective.structure.n_experts):
+        g, idle, rounds = self.objective.structure.n_experts, 0, 0
+        # On small data a step costs little more for many starts than for few, so rounds that are due run together.
+        together = max(1, _CHEAP_CELLS // (_ROUND * g * self.objective.n_rows))
+        while rounds < 12 + 4 * g:
             # Optima that differ by a few rows are noise in a sample, so half the effort does there.
-            if idle >= (max(self._patience() // 2, 1) if self.sampled else self._patience()):
+            due = (max(self._patience() // 2, 1) if self.sampled else self._patience()) - idle
+            if due <= 0:
                 break
-            best, leaders = self._best(), distinct_leaders(self.runs, 3)
-            labelled, jolted = self._moves(leaders)
-            self._race([*labelled, *self._fresh(_ROUND - len(labelled) - len(jolted))], jolted)
-            idle = 0 if self._best() > best + 10 * SAME_OPTIMUM else idle + 1
+            count, best = min(due, together), self._best()
+            labelled, jolted = self._moves(distinct_leaders(self.runs, 3), count * _MOVES)
+            self._race([*labelled, *self._fresh(count * _ROUND - len(labelled) - len(jolted))], jolted)
+            idle, rounds = 0 if self._best() > best + 10 * SAME_OPTIMUM else idle + count, rounds + count
 
     def _patience(self) -> int:
         """How many rounds without progress end the search: the fewer starts agree on the best, the more."""
@@ -112,8 +116,8 @@ class Rounds:
         if agreement >= 0.6:
             return 1 if g == 2 else 2
         if agreement >= 0.25:
-            return 2 if g == 2 else 3
-        return 2 * min(g, 4) if agreement < 0.1 else 1 + min(g, 4)
+            return 2 if g == 2 else 5
+        return 2 * min(g, 4) if agreement < 0.1 else 3 * min(g - 1, 2)
 
     def _best(self) -> float:
         return max((run.merit for run in self.runs if run.usable), default=-np.inf)
@@ -128,7 +132,7 @@ class Rounds:
         self.n_fresh += count
         return starts
 
-    def _moves(self, leaders: list[Run]) -> tuple[list[tuple[str, Array]], list[Run]]:
+    def _moves(self, leaders: list[Run], kinds: Sequence[str]) -> tuple[list[tuple[str, Array]], list[Run]]:
         """Starts near the leaders: some as labels, some as parameters."""
         labelled: list[tuple[str, Array]] = []
         jolted: list[Run] = []
@@ -140,7 +144,7 @@ class Rounds:
         # A direction that the data leave open gets no more room than one they barely determine.
         errors = vectors / np.sqrt(np.maximum(values, 1))[:, None, :]
         odds = 0.35 ** np.arange(len(leaders))
-        for kind, i in zip(_MOVES, self.rng.choice(len(odds), len(_MOVES), p=odds / odds.sum())):
+        for kind, i in zip(kinds, self.rng.choice(len(odds), len(kinds), p=odds / odds.sum())):
             if kind == "jolt":
                 move = errors[i] @ self.rng.normal(size=theta.shape[1]) * self.rng.uniform(*_JOLT)
                 jolted.append(Run(kind, theta[i] + move))

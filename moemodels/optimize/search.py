@@ -36,7 +36,7 @@ def search(objective: Objective, settings: Settings, rng: np.random.Generator, s
     while settings.n_starts != 0:
         sample = objective.sample(size if objective.n_rows > 2 * size else objective.n_rows, rng)
         searched = sample.n_rows
-        runs = Rounds(sample, settings, rng, seeds, sampled=searched < objective.n_rows).run()
+        runs = Rounds(sample.condensed(), settings, rng, seeds, sampled=searched < objective.n_rows).run()
         finalists = _finish(objective, sample, runs, settings, rng)
         if finalists or searched >= objective.n_rows or size >= min(objective.largest_sample, 50 * _SAMPLE_ROWS):
             break

@@ -42,7 +42,7 @@ class Stepper:
         """About the further damping that would halve a Newton step; much less would change nothing."""
         resistance = (sums.missing @ step[..., None])[..., 0] + self._ridge(theta) * step
         with np.errstate(all="ignore"):
-            return np.nan_to_num((step * sums.score).sum(axis=1) / (step * resistance).sum(axis=1))
+            return np.fmax((step * sums.score).sum(axis=1) / (step * resistance).sum(axis=1), 0)
 
     def propose(self, theta: Array, sums: Sums, damping: Array) -> Array:
         """Steps for each start. `damping` is raised, in place, where the system is not positive definite."""
