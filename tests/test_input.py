@@ -38,6 +38,7 @@ VARIANTS = {
     "string": lambda d: d.astype({"g": "string"}),
     "unused level": lambda d: d.assign(g=pd.Categorical(d.g, ["unused", "a", "b", "c", "z"])),
     "narrow integers": lambda d: d.astype({"count": "int8"}),
+    "categorical response": lambda d: d.astype({"y": "category"}),
     "objects": lambda d: d.astype(object),
     "decimals": lambda d: d.assign(z=[Decimal(value) for value in d.z]),
     "duplicated index": lambda d: d.set_axis(np.arange(200)[::-1] // 3),

@@ -83,6 +83,8 @@ def test_one_row_in_any_form_reuses_stateful_transforms():
     row = data.drop(columns="y").iloc[[5]]
     for new in (row, row.iloc[0], row.iloc[0].to_dict()):
         assert_allclose(res.predict(new), res.fittedvalues[5])
+    with pytest.raises(ValueError, match=r"outside the range on which 'bs\(x, df=4\)'"):
+        res.predict(row.assign(x=99))
 
 
 def test_incomplete_new_rows_keep_their_place(lines):

@@ -84,8 +84,16 @@ class Factor(patsy.EvalFactor):
         return self.label
 
     def values(self, state: dict[str, Any], data: Any) -> Any:
-        with np.errstate(all="ignore"):  # what is not finite is reported later, by column
-            return super().eval(state, data)
+        try:
+            with np.errstate(all="ignore"):  # what is not finite is reported later, by column
+                return super().eval(state, data)
+        except patsy.PatsyError as error:
+            if "outermost knots" in error.message:
+                raise ValueError(
+                    f"Some rows lie outside the range on which {self.label!r} was fitted. Drop them, or refit with "
+                    "wider lower_bound= and upper_bound= in the spline."
+                ) from error
+            raise patsy.PatsyError(f"in {self.label}: {error.message}") from error
 
     def eval(self, state: dict[str, Any], data: Any) -> Any:
         if self.raw:

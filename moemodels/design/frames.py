@@ -98,7 +98,7 @@ def refuse_numbers_as_text(values: pd.Series, name: str, may_be_factor: bool = T
 
 def numbers(column: pd.Series, name: str) -> Array:
     """A column without missing values as floats, or an error that names it."""
-    column = plain(column)
+    column = plain(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
     if column.dtype.kind not in "biuf":
         refuse_numbers_as_text(column.astype(object), name, may_be_factor=False)
         raise ValueError(f"{name} must be numeric, but it holds {listed(column.unique(), 3)}. Convert it.")

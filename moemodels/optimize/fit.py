@@ -78,10 +78,13 @@ def _explain_failure(objective: Objective, runs: Sequence[Run]) -> str:
         )
     if g == 1:
         return "The expert's scale collapsed to zero: the covariates fit the response exactly. Check the formula."
+    if all(run.kind == "given" for run in runs):
+        return "From this start, an expert collapsed onto a few rows or onto ties. Lower n_experts, or let fit search."
     return (
         f"An expert collapsed onto a few rows or onto tied values in every one of {len(runs)} starts, so the data "
         f"do not support n_experts={g}. Lower n_experts, share the scale (shared=['sigma']), or "
         + ("use priors='weak'." if objective.prior is None else "keep the prior on the scales away from zero.")
+        + " If a few gross outliers are the cause, family='t' absorbs them."
     )
 
 
