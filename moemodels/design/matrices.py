@@ -48,7 +48,8 @@ class Matrix:
 
 
 def _product(batch: Array, matrix: Array) -> Array:
-    return (batch.reshape(-1, batch.shape[-1]) @ matrix).reshape(*batch.shape[:-1], matrix.shape[1])
+    # np.dot, since the @ operator keeps the interpreter lock when its result is small.
+    return np.dot(batch.reshape(-1, batch.shape[-1]), matrix).reshape(*batch.shape[:-1], matrix.shape[1])
 
 
 @cache

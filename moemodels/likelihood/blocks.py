@@ -15,7 +15,7 @@ from moemodels.design.rows import Rows
 from moemodels.design.whitening import by_unit
 from moemodels.likelihood.structure import Component, Structure
 
-BLOCK_ROWS = 8192
+BLOCK_ROWS = 12_000
 
 
 @dataclass

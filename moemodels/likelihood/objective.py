@@ -17,8 +17,8 @@ from moemodels.likelihood.coordinates import Coordinates
 from moemodels.likelihood.kernel import Kernel, Order, Sums
 from moemodels.likelihood.structure import Structure
 
-_BATCH_CELLS = 24_000  # starts x experts x rows in one call: enough to hide the call, few enough for the cache
-_THREADED_CELLS = 60_000
+_BATCH_CELLS = 72_000  # starts x experts x rows in one call: enough to hide the call, few enough for the cache
+_THREADED_SCORES = 700_000  # cells x an expert's parameters; below this, threads mostly wait for each other
 
 
 class LogPrior(Protocol):
@@ -128,7 +128,10 @@ class MemoryObjective(Objective):
 
     def likelihood(self, theta: Array, order: Order, labels: Array | None = None) -> Sums:
         cells = self.structure.n_experts * self.n_rows
-        n_batches = min(len(theta), -(-len(theta) * cells // (_BATCH_CELLS * len(self.blocks))))
+        threaded = len(theta) * cells * self.kernel.leaf_width >= _THREADED_SCORES
+        # In pairs, to keep two threads busy. The cuts must not depend on the threads, or rounding would.
+        pairs = -(-len(theta) * cells // (2 * _BATCH_CELLS * len(self.blocks)))
+        n_batches = min(len(theta), 2 * pairs if threaded else 1 + len(theta) * cells // _BATCH_CELLS)
         if n_batches == len(self.blocks) == 1:
             return self.kernel.sums(theta, self.blocks[0], order, labels)
         cuts = [len(theta) * i // n_batches for i in range(n_batches + 1)]
@@ -139,7 +142,7 @@ class MemoryObjective(Objective):
             return self.kernel.sums(theta[starts], block, order, own)
 
         tasks = [(starts, block) for starts in map(slice, cuts, cuts[1:]) for block in self.blocks]
-        results = thread_map(run, tasks) if len(theta) * cells >= _THREADED_CELLS else map(run, tasks)
+        results = thread_map(run, tasks) if threaded else map(run, tasks)
         with np.errstate(all="ignore"):
             batches = [sum((next(results) for _ in self.blocks[1:]), next(results)) for _ in range(n_batches)]
         return Sums.stack(batches)

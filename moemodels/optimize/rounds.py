@@ -93,8 +93,8 @@ class Rounds:
         # On small data a step costs little more for many starts than for few, so rounds that are due run together.
         together = max(1, _CHEAP_CELLS // (_ROUND * g * self.objective.n_rows))
         while rounds < 12 + 4 * g:
-            # Optima that differ by a few rows are noise in a sample, so half the effort does there.
-            due = (max(self._patience() // 2, 1) if self.sampled else self._patience()) - idle
+            # Optima that differ by a few rows are noise in a sample, so a third of the effort does there.
+            due = (max(self._patience() // 3, 1) if self.sampled else self._patience()) - idle
             if due <= 0:
                 break
             count, best = min(due, together), self._best()
