@@ -244,3 +244,9 @@ def test_an_expert_of_your_own_needs_only_a_log_density(data):
 def test_a_response_that_does_not_suit_the_family_is_refused(data, formula, family, message):
     with pytest.raises(ValueError, match=message):
         fit(formula, data.assign(word=np.array(list("dcba"))[data.grade]), family)
+
+
+def test_infinite_skew_warns_that_the_regression_is_an_edge():
+    data = pd.DataFrame({"y": np.random.default_rng(0).exponential(size=100)})
+    with pytest.warns(moe.SeparationWarning, match="'expert0:skew' infinite.*edge of the data"):
+        moe.MixtureOfExperts.from_formula("y ~ 1", data, n_experts=1, family="skew_normal").fit()

@@ -190,11 +190,11 @@ def test_constraints_take_the_natural_names(data):
 
 
 def test_blocks_of_rows_add_up(res, data):
-    copies = pd.concat([data.assign(subject=data.subject + 1000 * i) for i in range(16)])
+    copies = pd.concat([data.assign(subject=data.subject + 1000 * i) for i in range(24)])
     params, large = 0.9 * res.params, mixed(copies)
     assert len(large._objective.blocks) > 1
-    np.testing.assert_allclose(large.hessian(params), 16 * res.model.hessian(params), rtol=1e-8, atol=1e-7)
-    np.testing.assert_allclose(res.random_effects(copies), np.tile(res.random_effects(), (16, 1)), atol=1e-9)
+    np.testing.assert_allclose(large.hessian(params), 24 * res.model.hessian(params), rtol=1e-8, atol=1e-7)
+    np.testing.assert_allclose(res.random_effects(copies), np.tile(res.random_effects(), (24, 1)), atol=1e-9)
 
 
 def test_random_effects_average_the_experts_predictions(res, data):

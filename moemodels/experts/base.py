@@ -59,6 +59,7 @@ class Expert:
     scale_parameter: ClassVar[str] = "log_sigma"
     support_text: str = "finite numbers"
     atoms: tuple[float, ...] = ()  # values with positive probability under an otherwise continuous law
+    edge_parameters: ClassVar[tuple[str, ...]] = ()  # at infinity, these make the regression a bound on the response
     always_shared: tuple[str, ...] = ()  # parameters that all experts of this kind have in common
     replicable: bool = True  # whether `rvs` draws responses like the observed ones, censoring included
     takes_offset: ClassVar[bool | None] = True  # None if it has no regression for an offset to enter

@@ -39,6 +39,7 @@ class SkewNormal(JetExpert):
 
     name = "skew_normal"
     parameters = ("log_sigma", "skew")
+    edge_parameters = ("skew",)
 
     def _log_density(self, r: Any, *shapes: Any) -> Any:
         return NORMAL.log_pdf(r) + special.log_ndtr(shapes[0] * r) + np.log(2)

@@ -149,7 +149,7 @@ def marginal_effects(
         return Margins(labelled(rows, values.reshape(-1, len(rows)).T, columns=columns), None, options, response)
     cov = covariance.of_slopes(np.stack(slopes, axis=1).reshape(values.size, -1))
     if np.isnan(np.diag(cov))[np.isfinite(values).ravel()].any():
-        warn("Some marginal effects have no standard error, since the data do not determine them.", SeparationWarning)
+        warn("Some marginal effects have no standard error, since parameters behind them have none.", SeparationWarning)
     if outcomes is None:
         return Margins(pd.Series(values[0], labels, name=_METHODS[method]), cov, options, response)
     return Margins(pd.DataFrame(values.T, labels, list(outcomes)), cov, options, response)

@@ -114,6 +114,12 @@ def _separation(objective: Objective, optimum: Optimum, covariance: Covariance) 
             "This is separation (a gate or an expert has become a step, and its coefficients run to infinity), or "
             "the parameters are not identified."
         )
+    edges = {name for expert in objective.structure.experts for name in expert.edge_parameters}
+    if at_edge := [name for name in names if name.partition(":")[2] in edges]:
+        cause += (
+            f" With {listed(at_edge)} infinite, that expert's regression is the edge of the data, where its "
+            "standard errors do not hold either."
+        )
     return (
         f"The data do not determine {listed(names, 12)}. {cause} They get no standard errors; predictions remain "
         "finite, and the other errors hold these limits fixed."
