@@ -81,9 +81,7 @@ class Ascent:
     def climb(self, runs: list[Run], limits: Limits) -> None:
         """Advance the runs, in place, until each has a final status."""
         batch = _Batch(self, runs, limits)
-        if limits.mm_steps:
-            batch.advance(Order.COMPLETE, limits.mm_steps)
-        batch.advance(Order.OBSERVED, limits.maxiter)
+        batch.advance()
         batch.retire(np.ones(len(batch.runs), dtype=bool), MAXITER)
 
 
@@ -105,25 +103,26 @@ class _Batch:
         self.rival, self.steps, self.promised = limits.rival, 0, np.inf
         self.sums = Sums(np.empty(0))
 
-    def advance(self, order: Order, most_steps: int) -> None:
-        if not self.runs:
-            return
-        self.sums = self.ascent.objective.evaluate(self.theta, order)
+    def advance(self) -> None:
+        self.sums = self.ascent.objective.evaluate(self.theta, self._order(0))
         for run, value in zip(self.runs, self.sums.value.tolist()):
             run.history = run.history or [value]
         self.retire(~_sound(self.sums), FAILED)
-        for _ in range(min(most_steps, self.limits.maxiter - self.steps)):
-            if not self.runs:
-                break
-            self._step(order)
+        while self.runs and self.steps < self.limits.maxiter:
+            self._step()
             self.limits.tick()
 
-    def _step(self, order: Order) -> None:
+    def _order(self, step: int) -> Order:
+        """What this step needs to know of its starting point."""
+        return Order.COMPLETE if step < self.limits.mm_steps else Order.OBSERVED
+
+    def _step(self) -> None:
+        order, next_order = self._order(self.steps), self._order(self.steps + 1)
         sums, tol = self.sums, self.limits.tol
         step = self.ascent.stepper.propose(self.theta, sums, self.damping)
         promised = 0.5 * (step * sums.score).sum(axis=1)
         trial = self.theta + step
-        found = self._evaluate(trial, order, promised.max())
+        found = self._evaluate(trial, next_order, promised.max())
         noise = ROUNDING * np.abs(sums.value)
         with np.errstate(all="ignore"):
             gain = found.value - sums.value
@@ -132,6 +131,8 @@ class _Batch:
         if rose.all():
             self.theta, self.sums = trial, found
         else:
+            if next_order > order:  # a start that stays behind takes one more MM step
+                sums.missing = np.zeros_like(sums.complete)
             self.theta[rose], sums[rose] = trial[rose], found[rose]
         self.steps += 1
         for run, value, kept in zip(self.runs, found.value.tolist(), rose.tolist()):
@@ -141,7 +142,8 @@ class _Batch:
 
         small = (promised < tol + 100 * noise) & ~(gain > 10 * tol + 100 * noise)
         self.quiet = np.where(small, self.quiet + 1, 0)
-        converged = small & (self.damping < 1e-3) | (self.quiet >= 4)
+        # Damping understates the promise, which matters less at the loose tolerance of a race.
+        converged = small & (self.damping < max(1e-3, 30 * tol)) | (self.quiet >= 4)
         if order == Order.OBSERVED:
             easing = np.where(ratio > 0.75, 0.3, np.where(ratio > 0.25, 0.6, 1.5))
             self._redamp(step, rose, np.where(small, 0.05, easing))
@@ -157,7 +159,7 @@ class _Batch:
         objective, before = self.ascent.objective, self.promised
         self.promised = promised
         settled = promised < min(before / 10, 2e-3 * objective.n_units) and self.damping.max() < 0.05
-        if order < Order.OBSERVED or objective.n_rows < _MANY_ROWS or not settled:
+        if self.sums.missing is None or objective.n_rows < _MANY_ROWS or not settled:
             return objective.evaluate(trial, order)
         found = objective.evaluate(trial, Order.SCORE)
         return replace(self.sums, value=found.value, score=found.score)

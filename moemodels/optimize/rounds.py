@@ -19,7 +19,7 @@ from moemodels.optimize.starts import parameters_from_labels
 SAME_OPTIMUM = 0.01  # runs that end this close in log-likelihood count as having found one optimum
 RACE_TOL = 1e-3
 _RACE_MAXITER = 150
-_MM_STEPS = 4
+_MM_STEPS = 3
 _ROUND = 16
 _CHEAP_CELLS = 36_000  # starts x experts x rows
 _MOVES = 4 * ("reseed",) + 3 * ("cross", "jolt") + 2 * ("narrow",)
@@ -113,11 +113,9 @@ class Rounds:
             agreement = 0  # the leader holds only by a margin, so a sound optimum above it may well exist
         if agreement == 1:
             return 0
-        if agreement >= 0.6:
-            return 1 if g == 2 else 2
-        if agreement >= 0.25:
-            return 2 if g == 2 else 5
-        return 2 * min(g, 4) if agreement < 0.1 else 3 * min(g - 1, 2)
+        if g == 2:
+            return 1 if agreement >= 0.25 else 2
+        return 2 if agreement >= 0.6 else 5 if agreement >= 0.25 else 6 if agreement >= 0.1 else 2 * min(g, 4)
 
     def _best(self) -> float:
         return max((run.merit for run in self.runs if run.usable), default=-np.inf)

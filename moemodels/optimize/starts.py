@@ -10,7 +10,7 @@ from moemodels.likelihood.structure import Component
 from moemodels.likelihood.terms import terms_for
 from moemodels.optimize.ascent import Ascent
 
-_LABEL_STEPS = 4
+_LABEL_STEPS = 3
 
 
 def parameters_from_labels(objective: MemoryObjective, ascent: Ascent, labels: Array) -> Array:

@@ -9,7 +9,7 @@ columns <- function(prefix) paste(c("1", grep(paste0("^", prefix), names(data), 
 response <- if (family != "binomial") "y1" else if ("y2" %in% names(data)) "cbind(y1, y2)" else "cbind(y1, 1 - y1)"
 formula <- as.formula(paste(response, "~", columns("x")))
 model <- if (family == "multinomial") FLXMRmultinom() else FLXMRglm(family = sub("gamma", "Gamma", family))
-gate <- if (columns("z") == "1") FLXPconstant() else FLXPmultinom(as.formula(paste("~", columns("z"))))
+gate <- FLXPmultinom(as.formula(paste("~", columns("z"))))
 start <- function(rows, iterations) {
   control <- list(minprior = 0, iter.max = iterations)
   fit <- try(flexmix(formula, rows, k = as.integer(args[3]), model = model, concomitant = gate, control = control),
