@@ -35,6 +35,6 @@ def import_optional(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This feature needs {module.partition('.')[0]}. In the moemodels checkout, run: "
-            f'pip install ".[{extra}]" (the extra is moemodels[{extra}]).'
+            f"This feature needs {module.partition('.')[0]}, which did not import ({error}). "
+            f'In the moemodels checkout, run: pip install ".[{extra}]" (the extra is moemodels[{extra}]).'
         ) from error
