@@ -28,8 +28,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if hasattr(data, "to_pandas"):
-        frame = data.to_pandas()
-        return _with_sorted_categories(frame) if type(data).__module__.startswith("polars") else frame
+        return _from_polars(data) if type(data).__module__.startswith("polars") else data.to_pandas()
     if isinstance(data, Mapping):
         one_row = all(np.ndim(value) == 0 for value in data.values())
         return pd.DataFrame(dict(data), index=[0] if one_row else None)
@@ -38,11 +37,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise TypeError(f"data must be a pandas or Polars data frame, an Arrow table or a dict, not {type(data).__name__}.")
 
 
-def _with_sorted_categories(frame: pd.DataFrame) -> pd.DataFrame:
+def _from_polars(data: Any) -> pd.DataFrame:
     """Polars lists a Categorical's values as the process first met them, but sorts them as text. Enums are ordered."""
-    for name, column in frame.items():
-        if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
-            frame[name] = column.cat.reorder_categories(column.cat.categories.sort_values())
+    frame = data.to_pandas()
+    for name, kind in data.schema.items():
+        if type(kind).__name__ == "Categorical":
+            frame[name] = frame[name].cat.reorder_categories(frame[name].cat.categories.sort_values())
+        elif type(kind).__name__ == "Enum":  # early releases of Polars do not pass the order on
+            frame[name] = frame[name].cat.set_categories(list(kind.categories), ordered=True)
     return frame
 
 
