@@ -270,7 +270,8 @@ def test_the_skew_t_keeps_its_digits_in_the_short_tail():
     np.testing.assert_allclose(expert.logpdf(y, *eta), SkewT(*eta).logpdf(y), rtol=1e-10)
     assert_derivatives(expert, y, eta)
     eta[2] = np.array([25.0])
-    np.testing.assert_allclose(expert.logpdf(y, *eta), stats.skewnorm.logpdf(y, 45), rtol=1e-5)
+    skew_normal = np.log(2) + stats.norm.logpdf(y) + stats.norm.logcdf(45 * y)  # SciPy 1.11's own underflows here
+    np.testing.assert_allclose(expert.logpdf(y, *eta), skew_normal, rtol=1e-5)
 
 
 @given(skew=st.floats(-200, 200), log_df=st.floats(-0.5, 8), y=st.floats(-6, 6))
