@@ -139,6 +139,7 @@ def main():
         ratios = (ours.ess_bulk.min() / our_seconds) / (table.ess_bulk.min() / seconds)
         rows[title] = {
             "least ESS": table.ess_bulk.min(),
+            "least tail ESS": table.ess_tail.min(),
             "R-hat": table.r_hat.max(),
             "in all, s": seconds[0],
             "sampling, s": seconds[1],
