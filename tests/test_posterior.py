@@ -243,6 +243,15 @@ def test_every_structure_samples_and_predicts(name):
     plt.close(figure)
 
 
+@pytest.mark.parametrize("name", ["trials", "kinked", "two responses", "gaussian gate", "constrained"])
+def test_nuts_agrees_with_the_curvature_of_a_well_determined_mode(name):
+    res = fit(**MODELS[name])
+    draws = short(res, draws=100, tune=100, rng=0).draws
+    gaussian = res.sample_posterior(500, method="laplace", rng=0).draws
+    assert ((draws.mean() - gaussian.mean()).abs() < gaussian.std()).all()
+    assert (draws.std() / gaussian.std()).between(2 / 3, 3 / 2).all()
+
+
 def test_the_predictive_check_shows_a_wrong_model():
     def share_outside(res):
         figure = res.sample_posterior(100, method="laplace").plot_predictive_check()
